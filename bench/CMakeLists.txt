@@ -1,0 +1,7 @@
+find_package(benchmark REQUIRED)
+find_package(Boost 1.74 CONFIG REQUIRED)
+find_package(fmt REQUIRED)
+find_package(TBB REQUIRED)
+
+flyball_program(bench_tasks tasks.cpp
+  LINK flyball::flyball benchmark::benchmark Boost::headers TBB::tbb)

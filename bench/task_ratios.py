@@ -1,0 +1,87 @@
+"""Runs bench_tasks and prints its results as the Markdown table of ratios in the docs."""
+import json
+import os
+import statistics
+import subprocess
+import sys
+from dataclasses import dataclass
+
+REPETITIONS = int(os.environ.get("REPETITIONS", "11"))
+
+
+@dataclass
+class Result:
+    """Medians over the repetitions; times are nanoseconds per task."""
+
+    wall: float
+    cpu: float
+    counters: dict[str, float]
+
+
+def measure(program: str) -> dict[str, Result]:
+    output = subprocess.run(
+        [program, "--benchmark_format=json", f"--benchmark_repetitions={REPETITIONS}",
+         "--benchmark_enable_random_interleaving", "--benchmark_filter=-^idle"],
+        check=True, stdout=subprocess.PIPE).stdout
+    idle = subprocess.run([program, "--benchmark_format=json", "--benchmark_filter=^idle"],
+                          check=True, stdout=subprocess.PIPE).stdout
+    runs: dict[str, list[dict[str, float]]] = {}
+    for run in json.loads(output)["benchmarks"] + json.loads(idle)["benchmarks"]:
+        if run["run_type"] == "iteration":
+            runs.setdefault(run["name"].split("/iterations")[0], []).append(run)
+    results = {}
+    for name, repeats in runs.items():
+        median = {key: statistics.median(run[key] for run in repeats)
+                  for key, value in repeats[0].items() if isinstance(value, float)}
+        tasks = median.get("tasks", 1)
+        results[name] = Result(median["real_time"] / tasks, median["cpu_time"] / tasks, median)
+    return results
+
+
+def peak_memory(program: str, name: str) -> int:
+    """In KiB, of a process that runs one benchmark once."""
+    child = subprocess.Popen([program, f"--benchmark_filter=^{name}/"],
+                             stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    return os.wait4(child.pid, 0)[2].ru_maxrss
+
+
+def main(program: str) -> None:
+    results = measure(program)
+
+    def row(title: str, ours: str, peer_title: str, peer: str) -> None:
+        a, b = results[ours], results[peer]
+        print(f"| {title} | {a.wall:.1f} ({a.cpu:.1f}) | {peer_title} | {b.wall:.1f} ({b.cpu:.1f}) "
+              f"| {b.wall / a.wall:.2f} |")
+
+    print("| benchmark | flyball, ns (CPU ns) | against | ns (CPU ns) | flyball's speed |")
+    print("|---|---|---|---|---|")
+    group = "oneTBB `task_group`"
+    row("empty tasks, 1 producer", "empty/flyball", group, "empty/tbb")
+    row("empty tasks, 4 producers", "producers/flyball", group, "producers/tbb")
+    row("tasks posting tasks", "fan_out/flyball", group, "fan_out/tbb")
+    for size in (64, 512):
+        title = f"empty tasks, {size} fixed threads"
+        row(title, f"empty/flyball_{size}", "Asio, same size", f"empty/asio_{size}")
+        row(title, f"empty/flyball_{size}", "flyball, core count", "empty/flyball_cores")
+    row("1 µs tasks", "microsecond/flyball", group, "microsecond/tbb")
+    row("1 µs tasks", "microsecond/flyball", "flyball, core count", "microsecond/flyball_cores")
+    row("`for_each`, 1 µs items", "loop/flyball", "`tbb::parallel_for`", "loop/tbb")
+    best = min("empty_10x/flyball_1", "empty_10x/flyball_cores", key=lambda n: results[n].wall)
+    row("10 million empty tasks", "empty_10x/flyball", "flyball, best fixed size", best)
+    row("10 million empty tasks", "empty_10x/flyball", "flyball, 1 million", "empty/flyball")
+    row("the same with trace and metrics", "empty_10x/flyball_observed", "flyball without",
+        "empty_10x/flyball")
+    for state in ("asleep", "awake"):
+        for key, title in (("median_ns", "median"), ("p99_ns", "p99")):
+            ours, peer = (results[f"{state}/{n}"].counters[key] for n in ("flyball", "asio"))
+            print(f"| submit then get, pool {state}, {title} | {ours:.0f} | Asio with a future "
+                  f"| {peer:.0f} | {peer / ours:.2f} |")
+    idle = results["idle/flyball"]
+    print(f"\nAn idle pool used {100 * idle.cpu / idle.wall:.3f} % of a core and woke "
+          f"{idle.counters['wake_ups']:.0f} times in 2 s. Peak memory was "
+          f"{peak_memory(program, 'empty/flyball') / 1024:.1f} MiB for a million empty tasks and "
+          f"{peak_memory(program, 'empty_10x/flyball') / 1024:.1f} MiB for ten million.")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

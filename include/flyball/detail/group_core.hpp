@@ -1,0 +1,68 @@
+// The part of a task group that needs no templates, and for_each on top of it.
+#pragma once
+
+#include <iterator>
+#include <memory>
+#include <ranges>
+#include <type_traits>
+#include <utility>
+
+#include <flyball/detail/task.hpp>
+#include <flyball/priority.hpp>
+#include <flyball/time.hpp>
+
+namespace flyball::detail {
+
+class scheduler;
+class group_state;
+
+class group_core {
+ public:
+  explicit group_core(scheduler& owner);
+  group_core(const group_core&) = delete;
+  group_core(group_core&&) = delete;
+  group_core& operator=(const group_core&) = delete;
+  group_core& operator=(group_core&&) = delete;
+  ~group_core();
+
+  void post(task&& work, priority level);
+  void cancel() noexcept;
+  void wait();
+  [[nodiscard]] bool wait_for(seconds timeout);
+
+  // The range is walked on the calling thread, and each item becomes a task of its own.
+  template <class Range, class F>
+  void for_each(Range& items, F& body) {
+    using reference = std::ranges::range_reference_t<Range>;
+    try {
+      const auto end = std::ranges::end(items);
+      for (auto next = std::ranges::begin(items); next != end; ++next) {
+        if constexpr (std::ranges::forward_range<Range>) {
+          post_item(task([&body, next] { call_body(body, *next); }));
+        } else {
+          // A single-pass iterator's item does not outlive the next step.
+          post_item(task([&body, item = std::ranges::range_value_t<Range>(
+                                     std::ranges::iter_move(next))]() mutable {
+            if constexpr (std::is_lvalue_reference_v<reference>) {
+              call_body(body, item);
+            } else {
+              call_body(body, std::move(item));
+            }
+          }));
+        }
+      }
+    } catch (...) {
+      finish_items();
+      throw;
+    }
+    wait();
+  }
+
+ private:
+  void post_item(task&& work);
+  void finish_items() noexcept;
+
+  std::shared_ptr<group_state> state_;
+};
+
+}  // namespace flyball::detail

@@ -1,0 +1,21 @@
+// The exceptions that are flyball's own. Bad arguments throw std::invalid_argument, and calls that
+// could only deadlock throw std::logic_error.
+#pragma once
+
+#include <stdexcept>
+
+namespace flyball {
+
+// The pool has been shut down; the task was not accepted and will never run.
+class pool_closed : public std::runtime_error {
+ public:
+  pool_closed() : std::runtime_error("flyball: the pool is shut down") {}
+};
+
+// Work that was accepted was cancelled before it started.
+class task_cancelled : public std::runtime_error {
+ public:
+  task_cancelled() : std::runtime_error("flyball: the task was cancelled") {}
+};
+
+}  // namespace flyball

@@ -1,0 +1,74 @@
+// The result of pool::submit().
+//
+//   auto answer = pool.submit([] { return 42; });
+//   int value = answer.get();
+//
+// Everything the task did, the destruction of its callable included, happens before a wait for it
+// returns. One future is for one thread at a time. It may outlive its pool.
+#pragma once
+
+#include <chrono>
+#include <memory>
+#include <stdexcept>
+#include <utility>
+
+#include <flyball/detail/future_state.hpp>
+#include <flyball/time.hpp>
+
+namespace flyball {
+
+template <class T>
+class future {
+ public:
+  future() = default;
+  explicit future(std::shared_ptr<detail::future_state<T>> state) : state_(std::move(state)) {}
+  future(future&&) noexcept = default;
+  future& operator=(future&& other) noexcept {
+    future(std::move(other)).state_.swap(state_);
+    return *this;
+  }
+  future(const future&) = delete;
+  future& operator=(const future&) = delete;
+  // Does not wait. If the task throws and get() is never called, the error goes to the pool like
+  // that of a posted task.
+  ~future() {
+    if (state_) state_->abandon();
+  }
+
+  // False once get() has been called. The other calls then throw std::logic_error.
+  [[nodiscard]] bool valid() const { return state_ != nullptr; }
+  [[nodiscard]] bool ready() const { return state().ready(); }
+  [[nodiscard]] bool cancelled() const { return state().cancelled(); }
+
+  // Waits, then returns the result, rethrows the task's exception or throws task_cancelled.
+  T get() {
+    wait();
+    const auto finished = std::move(state_);
+    finished->deliver();
+    return finished->take();
+  }
+
+  // Safe inside a task of the same pool, even with one thread: the caller runs the awaited task
+  // itself if it has not started (never any other), and otherwise waits in a blocking_scope.
+  void wait() const { state().wait(); }
+
+  // Return whether it is ready. They never run the task themselves.
+  [[nodiscard]] bool wait_for(seconds timeout) const { return state().wait_for(timeout); }
+  template <class Clock, class Duration>
+  [[nodiscard]] bool wait_until(std::chrono::time_point<Clock, Duration> deadline) const {
+    return wait_for(detail::time_until(deadline));
+  }
+
+  // Returns whether the task had not started, and now never will.
+  bool cancel() { return state().cancel(); }
+
+ private:
+  [[nodiscard]] detail::future_state<T>& state() const {
+    if (!state_) throw std::logic_error("flyball: the future is empty");
+    return *state_;
+  }
+
+  std::shared_ptr<detail::future_state<T>> state_;
+};
+
+}  // namespace flyball

@@ -1,0 +1,69 @@
+// What goes into the controller: totals over one short interval.
+#pragma once
+
+#include <cmath>
+#include <cstdint>
+
+#include <flyball/time.hpp>
+
+namespace flyball {
+
+enum class outcome : std::uint8_t {
+  success,
+  failure,     // no success, for any reason
+  overloaded,  // a failure for which the service blamed its load
+};
+
+// Only `elapsed`, `busy`, `succeeded` and `work` are needed; the rest makes decisions faster.
+// record() keeps the fields about ended tasks consistent.
+struct observation {
+  seconds elapsed{0};
+  // Running tasks integrated over the interval: `limit * elapsed` under a backlog. Clearly less
+  // means that input ran out, and nothing is learned from the interval.
+  seconds busy{0};
+  // Processor time that the tasks used, if known.
+  seconds cpu{0};
+
+  std::uint64_t succeeded = 0;
+  std::uint64_t failed = 0;      // includes `overloaded`
+  std::uint64_t overloaded = 0;
+  double work = 0;               // the successes' weights; throughput is work over time
+  seconds success_time{0};       // the successes' durations
+  seconds failure_time{0};       // the failures' durations
+  double root_time = 0;          // square roots of the successes' seconds: a robust spread
+  seconds retry_after{0};        // the longest pause that the service asked for
+
+  // Adds one task that ended in the interval.
+  void record(outcome result, seconds duration, double weight = 1) {
+    if (result == outcome::success) {
+      ++succeeded;
+      work += weight;
+      success_time += duration;
+      root_time += std::sqrt(duration.count());
+    } else {
+      ++failed;
+      overloaded += result == outcome::overloaded ? 1 : 0;
+      failure_time += duration;
+    }
+  }
+
+  [[nodiscard]] std::uint64_t ended() const { return succeeded + failed; }
+
+  // Extends this interval by the next one.
+  observation& operator+=(const observation& next) {
+    elapsed += next.elapsed;
+    busy += next.busy;
+    cpu += next.cpu;
+    succeeded += next.succeeded;
+    failed += next.failed;
+    overloaded += next.overloaded;
+    work += next.work;
+    success_time += next.success_time;
+    failure_time += next.failure_time;
+    root_time += next.root_time;
+    if (next.retry_after > retry_after) retry_after = next.retry_after;
+    return *this;
+  }
+};
+
+}  // namespace flyball

@@ -1,0 +1,57 @@
+// Everything about a pool that can be set. Nothing has to be.
+//
+//   flyball::pool pool({.max_threads = 64, .name = "enrich"});
+//
+// Later releases add fields at the end only. Callbacks may be called from any of the pool's threads
+// and must be thread-safe; an exception from one is treated like a task's.
+#pragma once
+
+#include <cstddef>
+#include <exception>
+#include <filesystem>
+#include <functional>
+#include <string>
+#include <string_view>
+
+#include <flyball/decision.hpp>
+#include <flyball/idle_timeout.hpp>
+#include <flyball/tuning.hpp>
+
+namespace flyball {
+
+struct options {
+  // Bounds on the limit, from 1 to 100,000; equal bounds make a fixed pool. Threads start on
+  // demand, `min_threads` of them never retire, and there are never more than `max_threads`.
+  std::size_t min_threads = 1;
+  std::size_t max_threads = 1024;
+  // Tasks that may wait, at 64 bytes each. More rides out longer stalls of the producer.
+  std::size_t queue_capacity = 65536;
+
+  // For thread names (Linux keeps 15 bytes), the trace and the metrics.
+  std::string name = "flyball";
+  flyball::tuning tuning{};
+  // When spare threads retire.
+  idle_options idle{};
+  // Binds each worker to one processor, filling cores before their sibling threads. Helps tasks
+  // that compute on an otherwise idle machine, and hurts most others.
+  bool pin_threads = false;
+
+  // Starts from the limit saved here, and saves what it learns. A bad file costs only a warning.
+  std::filesystem::path state_file{};
+  // Writes each decision, and a sample every second under load, as JSON Lines, for
+  // `flyball report`. An existing file is replaced.
+  std::filesystem::path trace_file{};
+
+  // Takes each error that no future or group delivers, in place of wait().
+  std::function<void(std::exception_ptr)> on_error{};
+  // Takes what would otherwise be written to standard error.
+  std::function<void(std::string_view)> on_warning{};
+  // Runs on the timer thread: be brief.
+  std::function<void(const decision&)> on_decision{};
+  // Run on each worker before its first task and after its last. The number is below
+  // `max_threads`, and no two live workers share it.
+  std::function<void(std::size_t)> on_worker_start{};
+  std::function<void(std::size_t)> on_worker_stop{};
+};
+
+}  // namespace flyball

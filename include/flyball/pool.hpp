@@ -1,0 +1,191 @@
+// A thread pool that finds its own concurrency.
+//
+//   flyball::pool pool;
+//   pool.for_each(events, [&](const event& e) { database.enrich(e); });
+//
+// A task is any movable callable that takes nothing or a std::stop_token. Every call here is
+// thread-safe and may be made from a task, unless it says otherwise.
+//
+// Guarantees
+// - Each accepted task runs exactly once or is counted as cancelled, and is destroyed exactly once.
+//   A call that throws, or a try_post() that returns false, has accepted nothing.
+// - Posting a task happens before it runs. It and its destruction happen before wait(), shutdown()
+//   or the destructor returns.
+// - With `max_threads` 1, the tasks that one thread posts at one priority start in that order.
+//   Otherwise the order is only roughly first in, first out.
+// - A queued task never waits behind a blocked one while the limit has room.
+// - No error is swallowed: it reaches a future, a group, `on_error` or wait(), or else is written
+//   as a warning when the pool is destroyed.
+// - After fork(), the child's copy of a pool throws std::logic_error from every call and its
+//   destructor does nothing. New pools work.
+#pragma once
+
+#include <chrono>
+#include <coroutine>
+#include <cstddef>
+#include <cstdint>
+#include <memory>
+#include <ranges>
+#include <string>
+#include <type_traits>
+#include <utility>
+
+#include <flyball/detail/future_state.hpp>
+#include <flyball/detail/group_core.hpp>
+#include <flyball/detail/task.hpp>
+#include <flyball/errors.hpp>
+#include <flyball/future.hpp>
+#include <flyball/options.hpp>
+#include <flyball/priority.hpp>
+#include <flyball/stats.hpp>
+#include <flyball/time.hpp>
+#include <flyball/timer.hpp>
+
+namespace flyball {
+
+class pool;
+
+namespace detail {
+
+[[nodiscard]] scheduler& scheduler_of(const pool& owner);
+
+class schedule_awaiter {
+ public:
+  schedule_awaiter(scheduler& owner, priority level) : owner_(&owner), level_(level) {}
+  [[nodiscard]] bool await_ready() const noexcept { return cancelled_; }
+  void await_suspend(std::coroutine_handle<> caller);
+  void await_resume() const {
+    if (cancelled_) throw task_cancelled();
+  }
+
+ private:
+  scheduler* owner_;
+  priority level_;
+  bool cancelled_ = false;
+};
+
+}  // namespace detail
+
+enum class shutdown_mode : std::uint8_t {
+  drain,   // run all accepted tasks, and any that they post
+  cancel,  // cancel queued tasks and request running ones to stop
+};
+
+class pool {
+ public:
+  // Starts no thread yet. Throws std::invalid_argument naming a bad option, and std::system_error
+  // if the trace file cannot be created.
+  pool();
+  explicit pool(options settings);
+  pool(const pool&) = delete;
+  pool(pool&&) = delete;
+  pool& operator=(const pool&) = delete;
+  pool& operator=(pool&&) = delete;
+  // Drains. Safe at exit and from one of the pool's own tasks, which it does not wait for.
+  ~pool();
+
+  // Blocks while the queue is full. A task that posts to its own full pool waits only as long as
+  // the queue keeps moving, and then exceeds the capacity rather than hang. Throws pool_closed
+  // after shutdown, and std::system_error if not even one thread can be started.
+  template <detail::task_body F>
+  void post(F&& body, priority level = priority::normal) {
+    enqueue(detail::task(std::forward<F>(body)), level);
+  }
+
+  // Returns false if the queue is full, and then has not moved from `body`.
+  template <detail::task_body F>
+  [[nodiscard]] bool try_post(F&& body, priority level = priority::normal) {
+    return try_post_for(seconds(0), std::forward<F>(body), level);
+  }
+
+  // The same after waiting up to `timeout` for room.
+  template <detail::task_body F>
+  [[nodiscard]] bool try_post_for(seconds timeout, F&& body, priority level = priority::normal) {
+    if (!reserve(timeout)) return false;
+    detail::task work;
+    try {
+      work = detail::task(std::forward<F>(body));
+    } catch (...) {
+      unreserve();
+      throw;
+    }
+    enqueue_reserved(std::move(work), level);
+    return true;
+  }
+
+  // Like post(), with a future for the result.
+  template <detail::task_body F>
+  future<detail::future_result<F>> submit(F&& body, priority level = priority::normal) {
+    auto state = std::make_shared<detail::future_task<std::decay_t<F>>>(*scheduler_,
+                                                                        std::forward<F>(body));
+    enqueue(detail::task(detail::future_ticket(state)), level);
+    return future<detail::future_result<F>>(std::move(state));
+  }
+
+  // Calls `body(item)` for each item, concurrently, and returns when all are done. Each item is a
+  // task, so memory stays bounded by the queue on a range of any length. If some throw, the rest
+  // still run and the first exception is rethrown here.
+  template <std::ranges::input_range Range, class F>
+    requires detail::task_body<F, std::ranges::range_reference_t<Range>>
+  void for_each(Range&& items, F&& body) {  // NOLINT(*-missing-std-forward): both are only lent
+    detail::group_core(*scheduler_).for_each(items, body);
+  }
+
+  // Queues `body` once `delay` has passed, even if the queue is full. Until then it is not accepted
+  // work: wait() does not wait for it, and shutdown cancels it.
+  template <detail::task_body F>
+  timer post_after(seconds delay, F&& body) {
+    return start_timer(delay, false, detail::task(std::forward<F>(body)));
+  }
+
+  // The same at each multiple of `period` from now. Runs never overlap; missed ones are skipped.
+  template <detail::task_body F>
+  timer post_every(seconds period, F&& body) {
+    return start_timer(period, true, detail::task(std::forward<F>(body)));
+  }
+
+  // `co_await pool.schedule()` continues the coroutine as a task. If that task is cancelled, the
+  // coroutine continues on the cancelling thread with task_cancelled.
+  [[nodiscard]] detail::schedule_awaiter schedule(priority level = priority::normal) {
+    return {*scheduler_, level};
+  }
+
+  // Blocks until no task is queued or running, then rethrows the first unhandled error since the
+  // last such call. Throws std::logic_error from one of the pool's tasks: use a task_group there.
+  void wait();
+  // The same, but return false if time runs out first.
+  [[nodiscard]] bool wait_for(seconds timeout);
+  template <class Clock, class Duration>
+  [[nodiscard]] bool wait_until(std::chrono::time_point<Clock, Duration> deadline) {
+    return wait_for(detail::time_until(deadline));
+  }
+
+  // No task starts between these two; running ones go on. Shutdown resumes.
+  void pause();
+  void resume();
+
+  // Moves the bounds. A lower limit takes effect as running tasks end.
+  void resize(std::size_t min_threads, std::size_t max_threads);
+
+  // Stops accepting tasks, frees blocked producers with pool_closed, and returns when all threads
+  // have ended. May be repeated; `cancel` cuts short a drain on another thread. From one of the
+  // pool's tasks it only begins all that and returns.
+  void shutdown(shutdown_mode mode = shutdown_mode::drain);
+
+  [[nodiscard]] flyball::stats stats() const;
+  // In the Prometheus text format.
+  [[nodiscard]] std::string metrics() const;
+
+ private:
+  friend detail::scheduler& detail::scheduler_of(const pool& owner);
+
+  void enqueue(detail::task&& work, priority level);
+  [[nodiscard]] bool reserve(seconds timeout);
+  void unreserve() noexcept;
+  void enqueue_reserved(detail::task&& work, priority level);
+  timer start_timer(seconds delay, bool repeats, detail::task&& work);
+
+  std::shared_ptr<detail::scheduler> scheduler_;
+};
+
+}  // namespace flyball

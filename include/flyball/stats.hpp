@@ -1,0 +1,26 @@
+// A pool at one moment. The counts are exact once it is idle, and may trail by a task per thread
+// while it works.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+#include <flyball/decision.hpp>
+
+namespace flyball {
+
+struct stats {
+  std::size_t limit = 0;    // tasks that may run at once
+  std::size_t threads = 0;  // live workers, busy or asleep
+  std::size_t queued = 0;
+  std::uint64_t succeeded = 0;
+  std::uint64_t failed = 0;     // threw, or called this_task::fail()
+  std::uint64_t cancelled = 0;  // accepted and never started
+  std::size_t running = 0;      // tasks that count against the limit
+  std::size_t blocked = 0;      // tasks that do not: waiting for other tasks, or stuck
+  std::uint64_t threads_started = 0;
+  control_state state = control_state::steady;
+  double throughput = 0;  // successes per second, lately; measured only while the pool tunes
+};
+
+}  // namespace flyball

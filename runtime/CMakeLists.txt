@@ -1,0 +1,13 @@
+find_package(Threads REQUIRED)
+find_package(Boost 1.74 CONFIG REQUIRED)
+include(${PROJECT_SOURCE_DIR}/cmake/find_hwloc.cmake)
+if(NOT TARGET flyball::hwloc)
+  message(FATAL_ERROR "flyball needs hwloc (on Debian: libhwloc-dev)")
+endif()
+
+file(GLOB sources CONFIGURE_DEPENDS
+  control/*.cpp resilience/*.cpp scheduler/*.cpp stream/*.cpp support/*.cpp)
+flyball_component(flyball flyball ${sources})
+target_link_libraries(flyball
+  PUBLIC Threads::Threads
+  PRIVATE flyball::hwloc $<BUILD_INTERFACE:Boost::headers>)

@@ -1,0 +1,311 @@
+#include "scheduler/crew.hpp"
+
+#include <algorithm>
+#include <stdexcept>
+#include <string>
+#include <system_error>
+#include <utility>
+
+#include "scheduler/scheduler.hpp"
+
+namespace flyball::detail {
+namespace {
+
+constexpr std::uint64_t one_searcher = census::one_active + census::one_searching;
+
+}  // namespace
+
+crew::crew(scheduler& owner, const options& settings, std::size_t cores)
+    : cores_(cores), owner_(&owner), retirement_(settings.idle) {
+  set_bounds(settings.min_threads, settings.max_threads);
+}
+
+void crew::adjust(std::uint64_t add, std::uint64_t remove) {
+  const clock::time_point now = clock::now();
+  const census before(census_.fetch_add(add - remove));
+  active_time_ += static_cast<double>(before.active()) * seconds(now - counted_until_);
+  counted_until_ = now;
+}
+
+// A slot is only offered if there is, or can be, a thread to fill it.
+void crew::publish_slots() {
+  if (capped_until_ && clock::now() >= *capped_until_) capped_until_.reset();
+  const std::size_t most = capped_until_ ? threads_ : max_threads_ + abandoned_;
+  const std::size_t available = most - std::min(most, excused_ + leaving_);
+  const std::size_t slots = paused_ || held_ || dismissed_ ? 0 : std::min(limit_, available);
+  if (const std::size_t old = count().slots(); slots != old) {
+    adjust(slots * census::one_slot, old * census::one_slot);
+  }
+}
+
+void crew::staff() {
+  lock guard(mutex_);
+  if (count().staffed() || count().closed()) return;
+  try {
+    start_thread();
+  } catch (const std::system_error& error) {
+    throw std::system_error(error.code(), "flyball: cannot start a thread, so the task is refused");
+  }
+  adjust(census::staffed_flag, 0);
+  const bool watch = needs_tuner();
+  guard.unlock();
+  if (watch) owner_->steering().look_now();
+}
+
+// The tuner has something to learn, or to trace, only while every slot is in use.
+bool crew::needs_tuner() {
+  const census now = count();
+  const bool wanted = min_threads_ < max_threads_ || !owner_->settings().trace_file.empty();
+  return wanted && now.active() > 0 && now.active() >= now.slots() && !std::exchange(watched_, true);
+}
+
+void crew::wake_one() { wake(lock(mutex_)); }
+
+void crew::wake(lock guard) {
+  if (!count().needs_searcher()) return;
+  worker* sleeper = nullptr;
+  std::string warning;
+  if (sleepers_.empty()) {
+    try {
+      start_thread();
+    } catch (const std::exception& error) {
+      capped_until_ = clock::now() + std::chrono::seconds(1);
+      publish_slots();
+      if (!std::exchange(warned_of_cap_, true)) {
+        warning = "cannot start another thread (" + std::string(error.what()) + "); carrying on with " + std::to_string(threads_);
+      }
+    }
+  } else {
+    sleeper = sleepers_.back();
+    sleepers_.pop_back();
+    adjust(one_searcher, 0);
+    sleeper->duty().now = phase::awake;
+    sleeper->duty().woken_at = counted_until_;
+    ++sleeper->duty().wakes;
+  }
+  const bool watch = needs_tuner();
+  guard.unlock();
+  if (sleeper != nullptr) sleeper->duty().bell.notify_one();
+  if (watch) owner_->steering().look_now();
+  if (!warning.empty()) owner_->errors()->warn(warning);
+}
+
+void crew::republish_and_wake(lock guard) {
+  publish_slots();
+  if (count().staffed() && owner_->queue().may_have_work()) wake(std::move(guard));
+}
+
+void crew::start_thread() {
+  const auto vacant = std::ranges::find(workers_, phase::vacant, [](worker& one) { return one.duty().now; });
+  worker& hired = vacant != workers_.end() ? *vacant : workers_.emplace_back(*owner_, workers_.size());
+  sleepers_.reserve(workers_.size());
+  adjust(one_searcher, 0);
+  try {
+    // The thread keeps the scheduler alive, in case one of its tasks destroys the pool.
+    hired.duty().thread = std::thread([&hired, keep = owner_->shared_from_this()] {
+      hired.run();
+      keep->workers().depart(hired);
+    });
+  } catch (...) {
+    adjust(0, one_searcher);
+    if (idle()) quiet_.notify_all();
+    throw;
+  }
+  hired.duty().now = phase::awake;
+  hired.duty().cpu_used = seconds(0);
+  ++hired.duty().wakes;
+  ++threads_;
+  ++threads_started_;
+  if (const auto since = std::exchange(retiree_idle_since_, std::nullopt)) {
+    retirement_.observe(clock::now() - *since);
+  }
+}
+
+bool crew::begin_search() {
+  // More searchers would only take the cores from the producers.
+  if (2 * count().searching() >= cores_) return false;
+  census_.fetch_add(census::one_searching);
+  return true;
+}
+
+void crew::found_work() {
+  const census now(census_.fetch_sub(census::one_searching) - census::one_searching);
+  if (now.needs_searcher() && owner_->queue().may_have_work()) wake_one();
+}
+
+bool crew::has_spares() const { return threads_ - leaving_ > min_threads_ + abandoned_; }
+
+std::optional<clock::time_point> crew::sleep(worker& self, bool searching) {
+  worker::post& duty = self.duty();
+  lock guard(mutex_);
+  put_on_limit(self);
+  adjust(0, searching ? one_searcher : census::one_active);
+  publish_slots();
+  if (count().needs_searcher() && owner_->queue().may_have_work()) {
+    adjust(one_searcher, 0);
+    ++duty.wakes;
+    const clock::time_point now = counted_until_;
+    const bool watch = needs_tuner();
+    guard.unlock();
+    if (watch) owner_->steering().look_now();
+    std::this_thread::yield();  // perhaps to a producer that was interrupted in a post
+    return now;
+  }
+  if (idle()) quiet_.notify_all();
+
+  const clock::time_point since = counted_until_;
+  duty.now = phase::asleep;
+  sleepers_.push_back(&self);
+  while (duty.now == phase::asleep) {
+    const clock::time_point retire_at = deadline_after(retirement_.timeout() - (clock::now() - since));
+    if (dismissed_ || threads_ - leaving_ > max_threads_ + abandoned_ ||
+        (has_spares() && clock::now() >= retire_at)) {
+      std::erase(sleepers_, &self);
+      duty.now = phase::leaving;
+      ++leaving_;
+      retiree_idle_since_ = since;
+      publish_slots();
+      return std::nullopt;
+    }
+    if (has_spares()) {
+      duty.bell.wait_until(guard, retire_at);
+    } else {
+      duty.bell.wait(guard);
+    }
+  }
+  return duty.woken_at;
+}
+
+void crew::depart(worker& self) {
+  lock guard(mutex_);
+  std::thread previous = std::exchange(last_departed_, std::move(self.duty().thread));
+  self.duty().now = phase::vacant;
+  --leaving_;
+  --threads_;
+  const bool last_spare = !has_spares();
+  if (dismissed_) quiet_.notify_all();
+  republish_and_wake(std::move(guard));
+  if (last_spare) owner_->queue().trim();
+  if (previous.joinable()) previous.join();
+}
+
+void crew::take_off_limit(worker& one) {
+  if (one.duty().excused.exchange(true, std::memory_order_relaxed)) return;
+  ++excused_;
+  adjust(0, census::one_active);
+}
+
+void crew::put_on_limit(worker& one) {
+  if (!one.duty().excused.exchange(false, std::memory_order_relaxed)) return;
+  --excused_;
+  adjust(census::one_active, 0);
+}
+
+void crew::excuse(worker& self) {
+  lock guard(mutex_);
+  take_off_limit(self);
+  republish_and_wake(std::move(guard));
+}
+
+void crew::readmit(worker& self) {
+  lock guard(mutex_);
+  put_on_limit(self);
+  ++self.duty().wakes;
+  republish_and_wake(std::move(guard));
+}
+
+bool crew::has_others() const {
+  const lock guard(mutex_);
+  return max_threads_ > excused_ + 1;
+}
+
+void crew::set_paused(bool paused) {
+  lock guard(mutex_);
+  paused_ = paused;
+  if (idle()) quiet_.notify_all();
+  republish_and_wake(std::move(guard));
+}
+
+void crew::set_bounds(std::size_t min_threads, std::size_t max_threads) {
+  if (min_threads < 1 || min_threads > max_threads || max_threads > most_threads) {
+    throw std::invalid_argument(
+        "flyball: min_threads is " + std::to_string(min_threads) + " and max_threads is " +
+        std::to_string(max_threads) + " but they must satisfy 1 <= min_threads <= max_threads <= " +
+        std::to_string(most_threads));
+  }
+  lock guard(mutex_);
+  min_threads_ = min_threads;
+  max_threads_ = max_threads;
+  limit_ = std::clamp(limit_, min_threads, max_threads);
+  // Some may be spare now.
+  for (worker* sleeper : sleepers_) sleeper->duty().bell.notify_one();
+  publish_slots();
+  const bool watch = needs_tuner();
+  republish_and_wake(std::move(guard));
+  if (watch) owner_->steering().look_now();
+}
+
+bool crew::idle() const {
+  return count().active() == 0 && excused_ <= abandoned_ && owner_->queue().empty();
+}
+
+bool crew::await_idle(clock::time_point deadline) {
+  lock guard(mutex_);
+  ++idle_waiters_;
+  const bool reached = quiet_.wait_until(guard, deadline, [this] { return idle(); });
+  --idle_waiters_;
+  return reached;
+}
+
+void crew::pause_unless_closed() {
+  const lock guard(mutex_);
+  paused_ = paused_ || !count().closed();
+  publish_slots();
+}
+
+void crew::close() {
+  const lock guard(mutex_);
+  if (!count().closed()) adjust(census::closed_flag, 0);
+}
+
+void crew::dismiss() {
+  worker* const self = owner_->own_worker();
+  if (self != nullptr) {
+    lock guard(mutex_);
+    abandoned_ = 1;
+    take_off_limit(*self);
+    self->duty().thread.detach();
+    republish_and_wake(std::move(guard));
+  }
+  lock guard(mutex_);
+  ++idle_waiters_;
+  quiet_.wait(guard, [this] { return dismissed_ || idle(); });
+  dismissed_ = true;
+  publish_slots();
+  for (worker* sleeper : sleepers_) sleeper->duty().bell.notify_one();
+  quiet_.wait(guard, [this] { return threads_ <= abandoned_; });
+  std::thread last = std::move(last_departed_);
+  guard.unlock();
+  if (last.joinable()) last.join();
+}
+
+void crew::fill(stats& figures) const {
+  const lock guard(mutex_);
+  const census now = count();
+  figures.limit = limit_;
+  figures.threads = threads_;
+  figures.running = now.active() - std::min(now.active(), now.searching());
+  figures.blocked = excused_;
+  figures.threads_started = threads_started_;
+  for (const worker& one : workers_) {
+    figures.succeeded += one.succeeded();
+    figures.failed += one.failed();
+  }
+}
+
+void crew::add_histograms(histogram& waits, histogram& runs) {
+  const lock guard(mutex_);
+  for (worker& one : workers_) one.add_histograms(waits, runs);
+}
+
+}  // namespace flyball::detail

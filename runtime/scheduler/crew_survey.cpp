@@ -1,0 +1,99 @@
+// The crew as the tuner sees and steers it.
+#include <pthread.h>
+
+#include <algorithm>
+#include <ctime>
+#include <utility>
+
+#include "scheduler/crew.hpp"
+#include "scheduler/scheduler.hpp"
+
+namespace flyball::detail {
+namespace {
+
+std::optional<seconds> cpu_time_of(std::thread& thread) {
+  clockid_t id{};
+  timespec used{};
+  if (!thread.joinable() || pthread_getcpuclockid(thread.native_handle(), &id) != 0 ||
+      clock_gettime(id, &used) != 0) {
+    return std::nullopt;
+  }
+  return std::chrono::seconds(used.tv_sec) + std::chrono::nanoseconds(used.tv_nsec);
+}
+
+}  // namespace
+
+crew_survey crew::survey(seconds stuck_after, std::size_t cores) {
+  const lock guard(mutex_);
+  adjust(0, 0);
+  tick_.fetch_add(1, std::memory_order_relaxed);
+  crew_survey found{.seen = {}, .min_threads = min_threads_, .max_threads = max_threads_};
+  observation& seen = found.seen;
+  seconds searching{0};
+  for (worker& one : workers_) {
+    const worker_report report = one.collect();
+    seen += report.ended;
+    searching += report.searching;
+  }
+  seen.elapsed = counted_until_ - std::exchange(surveyed_at_, counted_until_);
+  seen.busy = std::max(std::exchange(active_time_, seconds(0)) - searching, seconds(0));
+  seen.cpu = cpu_since_last_survey(cores);
+  // Slots that are full with nothing waiting for them are no reason to add more.
+  if (seen.ended() == 0 && owner_->queue().empty()) seen.busy /= 2;
+
+  // With the processor saturated, long tasks are more likely slow than stuck.
+  constexpr double saturated = 0.9;
+  const bool computing = seen.cpu >= saturated * static_cast<double>(cores) * seen.elapsed;
+  if (min_threads_ < max_threads_) excuse_the_stuck(stuck_after, computing ? cores : most_threads);
+  return found;
+}
+
+// It takes a system call per thread, and with many more threads than cores it says nothing new.
+seconds crew::cpu_since_last_survey(std::size_t cores) {
+  const bool worthwhile = count().active() + excused_ <= 4 * cores;
+  seconds total{0};
+  for (worker& one : workers_) {
+    worker::post& duty = one.duty();
+    if (duty.now != phase::awake) continue;
+    const std::optional<seconds> used = worthwhile ? cpu_time_of(duty.thread) : std::nullopt;
+    if (used && duty.cpu_used) total += std::max(*used - *duty.cpu_used, seconds(0));
+    duty.cpu_used = used;
+  }
+  return total;
+}
+
+// A task is stuck if it is very old and has been overtaken: when all tasks are old, it is the
+// service that is slow.
+void crew::excuse_the_stuck(seconds stuck_after, std::size_t most) {
+  std::uint64_t successes = 0;
+  for (const worker& one : workers_) successes += one.succeeded();
+  for (worker& one : workers_) {
+    worker::post& duty = one.duty();
+    const std::uint64_t progress = one.succeeded() + one.failed() + duty.wakes;
+    if (duty.now != phase::awake || progress != std::exchange(duty.last_progress, progress)) {
+      duty.progressed_at = counted_until_;
+      duty.successes_then = successes;
+    } else if (counted_until_ - duty.progressed_at > stuck_after &&
+               successes - duty.successes_then >= threads_ && excused_ < most) {
+      take_off_limit(one);
+    }
+  }
+}
+
+bool crew::steer(std::size_t limit, bool hold, bool would_rest) {
+  lock guard(mutex_);
+  limit_ = std::clamp(limit, min_threads_, max_threads_);
+  held_ = hold;
+  publish_slots();
+  const census now = count();
+  const bool fixed = min_threads_ == max_threads_ && owner_->settings().trace_file.empty();
+  const bool nothing_to_learn = fixed || paused_ || (would_rest && now.active() < now.slots());
+  const bool keep_looking = hold || !nothing_to_learn;
+  watched_ = keep_looking;
+  republish_and_wake(std::move(guard));
+  return keep_looking;
+}
+
+void crew::start_at(std::size_t limit) { static_cast<void>(steer(limit, false, true)); }
+
+}  // namespace flyball::detail

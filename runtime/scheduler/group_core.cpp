@@ -1,0 +1,82 @@
+#include <flyball/detail/group_core.hpp>
+
+#include <optional>
+#include <stdexcept>
+#include <utility>
+
+#include <flyball/errors.hpp>
+
+#include "scheduler/group_state.hpp"
+
+namespace flyball::detail {
+namespace {
+
+// The calling worker, if it belongs to the group's pool.
+worker* check_waiter(const group_state& group) {
+  group.owner().require_same_process();
+  worker* self = group.owner().own_worker();
+  for (const task_frame* frame = self != nullptr ? &self->frame() : nullptr; frame != nullptr; frame = frame->outer) {
+    if (frame->group == &group) throw std::logic_error("flyball: a task cannot wait for its own group");
+  }
+  return self;
+}
+
+void finish(group_state& group) {
+  if (worker* self = check_waiter(group)) {
+    group.help(*self);
+  } else {
+    static_cast<void>(group.wait_until(clock::time_point::max()));
+  }
+}
+
+void rethrow_from(group_state& group) {
+  if (const std::exception_ptr error = group.take_error()) std::rethrow_exception(error);
+}
+
+}  // namespace
+
+group_core::group_core(scheduler& owner) {
+  owner.require_same_process();
+  state_ = std::make_shared<group_state>(owner);
+}
+
+group_core::~group_core() {
+  if (!state_->owner().in_same_process()) return;
+  finish_items();
+  state_->release();
+}
+
+void group_core::post(task&& work, priority level) { state_->post(std::move(work), level, when_full::wait); }
+
+// A task that runs for_each on a full queue does the item itself: that needs no memory or thread.
+void group_core::post_item(task&& work) {
+  const bool in_task = state_->owner().own_worker() != nullptr;
+  state_->post(std::move(work), priority::normal, in_task ? when_full::refuse : when_full::wait);
+}
+
+void group_core::finish_items() noexcept {
+  state_->owner().errors()->guard([this] {
+    finish(*state_);
+    try {
+      rethrow_from(*state_);
+    } catch (const task_cancelled&) {  // NOLINT(bugprone-empty-catch): counted, and not an error
+    }
+  });
+}
+
+void group_core::cancel() noexcept { state_->cancel(); }
+
+void group_core::wait() {
+  finish(*state_);
+  rethrow_from(*state_);
+}
+
+bool group_core::wait_for(seconds timeout) {
+  std::optional<blocking_scope> stand_in;
+  if (check_waiter(*state_) != nullptr && timeout > seconds(0)) stand_in.emplace();
+  if (!state_->wait_until(deadline_after(timeout))) return false;
+  rethrow_from(*state_);
+  return true;
+}
+
+}  // namespace flyball::detail

@@ -1,0 +1,104 @@
+#include "scheduler/lane.hpp"
+
+#include <algorithm>
+#include <new>
+
+namespace flyball::detail {
+
+lane::~lane() {
+  trim();
+  free_chain(front_.first != nullptr ? front_.first : front_.origin);
+}
+
+std::size_t lane::move_to(lane& home, std::size_t most, bool share) {
+  if (empty()) return 0;
+  const std::lock_guard from(front_.lock);
+  const std::uint64_t there = available(2 * most);
+  const std::size_t wanted = std::min<std::uint64_t>(most, share ? (there + 1) / 2 : there);
+  if (wanted == 0) return 0;
+
+  const std::lock_guard to(home.back_.lock);
+  std::size_t moved = 0;
+  try {
+    for (; moved < wanted; ++moved) {
+      home.make_room();
+      home.append(std::move(next_slot()));
+    }
+  } catch (const std::bad_alloc&) {  // NOLINT(bugprone-empty-catch): the rest stays where it is
+  }
+  bump(home.back_.tail, moved, std::memory_order_release);
+  bump(front_.head, moved);
+  return moved;
+}
+
+void lane::drop_spent() {
+  for (;;) {
+    task spent;  // destroyed outside the locks
+    const std::lock_guard from(front_.lock);
+    const std::lock_guard to(back_.lock);
+    if (empty() || !back_.last->slots[back_.index - 1].spent()) return;
+    spent = std::move(back_.last->slots[--back_.index]);
+    const std::uint64_t tail = back_.tail.load(std::memory_order_relaxed) - 1;
+    back_.tail.store(tail, std::memory_order_relaxed);
+    front_.known_tail.store(tail, std::memory_order_relaxed);
+    bump(front_.started);
+    if (back_.index == 0 && back_.last != front_.first && back_.last->previous != nullptr) {
+      recycle(std::exchange(back_.last, back_.last->previous));
+      back_.last->next = nullptr;
+      back_.index = block_tasks;
+    }
+  }
+}
+
+void lane::trim() {
+  block* spares = nullptr;
+  {
+    const std::lock_guard guard(back_.lock);
+    spares = std::exchange(back_.spares, nullptr);
+  }
+  free_chain(spares);
+  free_chain(front_.returned.exchange(nullptr, std::memory_order_acquire));
+}
+
+// Reading the clock costs as much as a post, so a fast producer times only one task in many.
+void lane::stamp(task& work) {
+  constexpr auto often = std::chrono::microseconds(20);
+  constexpr std::uint8_t widest = (1U << wait_sample::weight_bits) - 1;
+  const clock::time_point now = clock::now();
+  const clock::duration since = now - std::exchange(back_.stamped_at, now);
+  work.set_stamp(wait_sample::encode(now, back_.log_stamp_stride));
+  if (since < often && back_.log_stamp_stride < widest) ++back_.log_stamp_stride;
+  if (since > 4 * often && back_.log_stamp_stride > 0) --back_.log_stamp_stride;
+  back_.until_stamp = 1U << back_.log_stamp_stride;
+}
+
+void lane::extend() {
+  // Partner: the release in recycle().
+  if (back_.spares == nullptr) back_.spares = front_.returned.exchange(nullptr, std::memory_order_acquire);
+  block* fresh = back_.spares != nullptr ? std::exchange(back_.spares, back_.spares->next) : new block;
+  fresh->next = nullptr;
+  fresh->previous = back_.last;
+  (back_.last != nullptr ? back_.last->next : front_.origin) = fresh;
+  back_.last = fresh;
+  back_.index = 0;
+}
+
+void lane::advance() {
+  block* used = front_.first;
+  front_.first = used != nullptr ? used->next : front_.origin;
+  front_.index = 0;
+  if (used != nullptr) recycle(used);
+}
+
+void lane::recycle(block* spare) {
+  spare->next = front_.returned.load(std::memory_order_relaxed);
+  while (!front_.returned.compare_exchange_weak(spare->next, spare, std::memory_order_release,
+                                                std::memory_order_relaxed)) {
+  }
+}
+
+void lane::free_chain(block* first) {
+  while (first != nullptr) delete std::exchange(first, first->next);
+}
+
+}  // namespace flyball::detail

@@ -1,0 +1,153 @@
+// One first-in, first-out line of tasks, with a lock at each end. A lane mostly has one producer
+// and is emptied in batches, so both locks stay in their users' caches and cost a few nanoseconds.
+#pragma once
+
+#include <array>
+#include <atomic>
+#include <cstddef>
+#include <cstdint>
+#include <mutex>
+#include <utility>
+
+#include <flyball/detail/task.hpp>
+
+#include "scheduler/spin.hpp"
+
+namespace flyball::detail {
+
+// A task's stamp: when it was posted, and for how many tasks it stands.
+struct wait_sample {
+  static constexpr unsigned weight_bits = 3;
+
+  [[nodiscard]] static std::uint64_t encode(clock::time_point posted, unsigned log_weight) {
+    return static_cast<std::uint64_t>(posted.time_since_epoch().count()) << weight_bits | log_weight;
+  }
+  [[nodiscard]] static clock::time_point posted(std::uint64_t stamp) {
+    return clock::time_point(clock::duration(stamp >> weight_bits));
+  }
+  [[nodiscard]] static std::uint64_t weight(std::uint64_t stamp) {
+    return std::uint64_t{1} << (stamp % (1U << weight_bits));
+  }
+};
+
+// Where both locks are needed, the front's is taken first.
+class lane {
+ public:
+  lane() = default;
+  lane(const lane&) = delete;
+  lane(lane&&) = delete;
+  lane& operator=(const lane&) = delete;
+  lane& operator=(lane&&) = delete;
+  ~lane();
+
+  [[nodiscard]] spin_lock& back_lock() { return back_.lock; }
+
+  // Under back_lock(). A post needs credit, which is how the queue bounds all lanes together.
+  [[nodiscard]] bool has_credit() const { return accepted() < granted(); }
+  void grant(std::uint64_t tasks) { bump(back_.granted, tasks); }
+  void revoke_credit() { back_.granted.store(accepted(), std::memory_order_relaxed); }
+  void post(task&& work) {
+    make_room();
+    if (--back_.until_stamp == 0) stamp(work);
+    bump(back_.accepted);
+    append(std::move(work));
+    // Partner: the acquire in available(), which makes the slot and its block visible.
+    bump(back_.tail, 1, std::memory_order_release);
+  }
+
+  // Takes the oldest task, to run or cancel it.
+  [[nodiscard]] bool take(task& into) {
+    if (front_.head.load(std::memory_order_relaxed) == front_.known_tail.load(std::memory_order_relaxed) && empty()) {
+      return false;
+    }
+    const std::lock_guard guard(front_.lock);
+    if (available(1) == 0) return false;
+    into = std::move(next_slot());
+    bump(front_.head);
+    bump(front_.started);
+    return true;
+  }
+
+  // Moves up to `most` of the oldest tasks, and at most half if `share`, to the back of another
+  // lane, where they stay stealable. Returns how many.
+  std::size_t move_to(lane& home, std::size_t most, bool share);
+  // Removes the newest tasks as long as they are spent tickets.
+  void drop_spent();
+  // Frees the blocks that are not in use.
+  void trim();
+
+  [[nodiscard]] bool empty() const {
+    return front_.head.load(std::memory_order_relaxed) >= back_.tail.load(std::memory_order_acquire);
+  }
+  // Also true during a post. See the wake-up protocol in crew.hpp.
+  [[nodiscard]] bool may_have_work() const { return back_.lock.held() || !empty(); }
+
+  // Tasks that move between lanes do not change these, so their sums over all lanes are exact.
+  [[nodiscard]] std::uint64_t granted() const { return back_.granted.load(std::memory_order_relaxed); }
+  [[nodiscard]] std::uint64_t accepted() const { return back_.accepted.load(std::memory_order_relaxed); }
+  [[nodiscard]] std::uint64_t started() const { return front_.started.load(std::memory_order_relaxed); }
+
+ private:
+  static constexpr std::size_t block_tasks = 127;  // 8 KiB with the links
+
+  struct alignas(sizeof(task)) block {
+    std::array<task, block_tasks> slots;
+    block* next = nullptr;
+    block* previous = nullptr;
+  };
+
+  void make_room() {
+    if (back_.index == block_tasks) extend();
+  }
+  void append(task&& work) {
+    // The slots were last written on a consumer's core, and the next lock would wait for the line.
+    constexpr std::size_t ahead = 6;
+    if (back_.index + ahead < block_tasks) __builtin_prefetch(&back_.last->slots[back_.index + ahead], 1);
+    back_.last->slots[back_.index++] = std::move(work);
+  }
+  // Reads the producer's line only if fewer than `wanted` are known to be there.
+  [[nodiscard]] std::uint64_t available(std::size_t wanted) {
+    const std::uint64_t head = front_.head.load(std::memory_order_relaxed);
+    if (front_.known_tail.load(std::memory_order_relaxed) - head < wanted) {
+      front_.known_tail.store(back_.tail.load(std::memory_order_acquire), std::memory_order_relaxed);
+    }
+    return front_.known_tail.load(std::memory_order_relaxed) - head;
+  }
+  [[nodiscard]] task& next_slot() {
+    if (front_.index == block_tasks) advance();
+    return front_.first->slots[front_.index++];
+  }
+
+  void stamp(task& work);
+  void extend();
+  void advance();
+  void recycle(block* spare);
+  static void free_chain(block* first);
+
+  struct alignas(cache_line) back_end {
+    spin_lock lock;
+    std::uint8_t log_stamp_stride = 0;
+    std::uint32_t until_stamp = 1;
+    block* last = nullptr;
+    std::size_t index = block_tasks;
+    std::atomic<std::uint64_t> tail{0};
+    std::atomic<std::uint64_t> accepted{0};
+    std::atomic<std::uint64_t> granted{0};
+    block* spares = nullptr;
+    clock::time_point stamped_at;
+  } back_;
+
+  struct alignas(cache_line) front_end {
+    spin_lock lock;
+    block* first = nullptr;
+    std::size_t index = block_tasks;
+    std::atomic<std::uint64_t> head{0};
+    std::atomic<std::uint64_t> known_tail{0};
+    std::atomic<std::uint64_t> started{0};
+    // Pushed one by one and taken all at once, so free of the ABA problem.
+    std::atomic<block*> returned{nullptr};
+    block* origin = nullptr;  // the first block ever, written before the first task is published
+  } front_;
+};
+
+}  // namespace flyball::detail

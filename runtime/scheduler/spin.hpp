@@ -1,0 +1,66 @@
+// The scheduler's clock, and waiting for a few instructions of another thread.
+#pragma once
+
+#include <atomic>
+#include <chrono>
+#include <cstddef>
+#include <thread>
+#include <type_traits>
+
+namespace flyball::detail {
+
+using clock = std::chrono::steady_clock;
+
+// What to add to a reading of `clock` to count from the Unix epoch, as tuning::epoch needs.
+[[nodiscard]] inline clock::duration steady_to_unix_time() {
+  return std::chrono::system_clock::now().time_since_epoch() - clock::now().time_since_epoch();
+}
+
+// Two lines, as x86 fetches them in pairs and some ARM cores have lines this long.
+inline constexpr std::size_t cache_line = 128;
+
+inline void relax() {
+#if defined(__x86_64__) || defined(__i386__)
+  __builtin_ia32_pause();
+#elif defined(__aarch64__)
+  asm volatile("isb");  // NOLINT(hicpp-no-assembler)
+#endif
+}
+
+class spin_lock {
+ public:
+  // Sequentially consistent: the wake-up protocol in crew.hpp uses it as its store.
+  [[nodiscard]] bool try_lock() { return !held_.exchange(true, std::memory_order_seq_cst); }
+
+  void lock() {
+    constexpr int spins = 64;
+    constexpr int yields = 256;
+    for (int tries = 0; !try_lock();) {
+      for (; held_.load(std::memory_order_relaxed); ++tries) {
+        if (tries < spins) {
+          relax();
+        } else if (tries < yields) {
+          std::this_thread::yield();
+        } else {  // the holder may have a lower priority
+          std::this_thread::sleep_for(std::chrono::microseconds(50));
+        }
+      }
+    }
+  }
+
+  // Partner: the exchange in try_lock() and the load in held().
+  void unlock() { held_.store(false, std::memory_order_release); }
+  [[nodiscard]] bool held() const { return held_.load(std::memory_order_seq_cst); }
+
+ private:
+  std::atomic<bool> held_{false};
+};
+
+// Adds to a counter that has one writer at a time, without a locked instruction.
+template <class T>
+void bump(std::atomic<T>& counter, std::type_identity_t<T> by = 1,
+          std::memory_order order = std::memory_order_relaxed) {
+  counter.store(counter.load(std::memory_order_relaxed) + by, order);
+}
+
+}  // namespace flyball::detail

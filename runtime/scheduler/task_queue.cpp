@@ -1,0 +1,180 @@
+#include "scheduler/task_queue.hpp"
+
+#include <algorithm>
+#include <bit>
+#include <limits>
+
+namespace flyball::detail {
+
+task_queue::task_queue(std::size_t capacity)
+    : capacity_(static_cast<std::int64_t>(
+          std::min<std::uint64_t>(capacity, std::numeric_limits<std::int64_t>::max() / 2))),
+      departures_per_wake_(std::max<std::int64_t>(1, capacity_ / 4)) {}
+
+template <class Self, class Test>
+bool task_queue::any_used(Self& self, Test test) {
+  for (std::uint64_t left = self.used_.load(); left != 0; left &= left - 1) {
+    if (test(self.lanes_[static_cast<std::size_t>(std::countr_zero(left))])) return true;
+  }
+  return false;
+}
+
+bool task_queue::take_elsewhere(reader& worker, std::size_t batch, task& into, bool& moved) {
+  // What is claimed goes behind what the home lane holds, which keeps each producer's order.
+  const bool via_home = batch > 1 || !worker.home->empty();
+  worker.home_streak = 0;
+  const std::uint64_t others =
+      used_.load(std::memory_order_acquire) &
+      ~(std::uint64_t{1} << high_lane | std::uint64_t{1} << low_lane | std::uint64_t{1} << index_of(*worker.home));
+  const unsigned from = (worker.cursor + 1) % lane_count;
+  for (std::uint64_t left = std::rotr(others, static_cast<int>(from)); left != 0; left &= left - 1) {
+    worker.cursor = (from + static_cast<unsigned>(std::countr_zero(left))) % lane_count;
+    lane& source = lanes_[worker.cursor];
+    if (!via_home) {
+      worker.claimed = 1;
+      if (source.take(into)) return true;
+      continue;
+    }
+    worker.claimed = source.move_to(use(index_of(*worker.home)), batch, worker.cursor >= first_home);
+    if (worker.claimed > 0) {
+      moved = true;
+      break;
+    }
+  }
+  return worker.home->take(into);
+}
+
+bool task_queue::take_ranked(reader& worker, std::size_t batch, task& into, bool& moved) {
+  constexpr unsigned longest_high_streak = 16;
+  constexpr unsigned most_low_passed = 64;
+  lane& high = lanes_[high_lane];
+  lane& low = lanes_[low_lane];
+
+  worker.low_passed = low.empty() ? 0 : worker.low_passed + 1;
+  if (worker.low_passed <= most_low_passed) {
+    if (worker.high_streak < longest_high_streak && high.take(into)) {
+      ++worker.high_streak;
+      return true;
+    }
+    worker.high_streak = 0;
+    if (take_normal(worker, batch, into, moved) || high.take(into)) return true;
+  }
+  worker.low_passed = 0;
+  return low.take(into);
+}
+
+bool task_queue::take_any(task& into) {
+  return any_used(*this, [&](lane& one) { return one.take(into); });
+}
+
+void task_queue::note_departure(reader& worker) {
+  constexpr std::int64_t reports_per_wake = 64;
+  if (++worker.departures < departures_per_wake_ / reports_per_wake) return;
+  const std::int64_t count = std::exchange(worker.departures, 0);
+  const std::int64_t before = awaited_departures_.fetch_sub(count, std::memory_order_relaxed);
+  if (before > 0 && before <= count) {
+    { const std::lock_guard guard(admission_); }
+    roomy_.notify_all();
+  }
+}
+
+// Never too high: what frees room is read before what takes it. A reservation ends after its task
+// is counted in a lane, so it is read first.
+std::int64_t task_queue::room() const {
+  const std::uint64_t gone = departed();
+  const std::int64_t reserved = reserved_.load(std::memory_order_acquire);
+  std::uint64_t granted = 0;
+  any_used(*this, [&](const lane& one) {
+    granted += one.granted();
+    return false;
+  });
+  return capacity_ - reserved - static_cast<std::int64_t>(granted - gone);
+}
+
+bool task_queue::admit(lane* target) {
+  constexpr std::int64_t largest_grant = 1024;
+  const std::lock_guard guard(admission_);
+  std::int64_t free = room();
+  if (free <= 0) {
+    any_used(*this, [](lane& one) {
+      if (one.has_credit()) {
+        const std::lock_guard end(one.back_lock());
+        one.revoke_credit();
+      }
+      return false;
+    });
+    free = room();
+  }
+  if (free <= 0) return false;
+  if (target == nullptr) {
+    ++reserved_;
+  } else {
+    const std::lock_guard end(target->back_lock());
+    target->grant(static_cast<std::uint64_t>(std::clamp<std::int64_t>(free / 2, 1, largest_grant)));
+  }
+  return true;
+}
+
+// Workers signal only once a good part of the queue is free. The growing timeout notices less.
+bool task_queue::await_room(clock::time_point deadline, clock::duration& backoff) {
+  constexpr clock::duration shortest = std::chrono::milliseconds(2);
+  constexpr clock::duration longest = std::chrono::milliseconds(64);
+  backoff = std::clamp(2 * backoff, shortest, longest);
+
+  std::unique_lock guard(admission_);
+  if (turning_away_) return true;
+  if (awaited_departures_.load() <= 0) awaited_departures_ = departures_per_wake_;
+  ++waiting_;
+  if (room() <= 0) roomy_.wait_until(guard, std::min(deadline, clock::now() + backoff));
+  if (--waiting_ == 0) {
+    awaited_departures_ = 0;
+    if (turning_away_) roomy_.notify_all();
+  }
+  return turning_away_;
+}
+
+void task_queue::turn_away_producers() {
+  std::unique_lock guard(admission_);
+  turning_away_ = true;
+  roomy_.notify_all();
+  roomy_.wait(guard, [this] { return waiting_ == 0; });
+  any_used(*this, [](lane& one) {
+    const std::lock_guard end(one.back_lock());
+    return false;
+  });
+}
+
+bool task_queue::may_have_work() const {
+  return any_used(*this, [](const lane& one) { return one.may_have_work(); });
+}
+
+bool task_queue::empty() const {
+  return !any_used(*this, [](const lane& one) { return !one.empty(); });
+}
+
+std::uint64_t task_queue::departed() const {
+  std::uint64_t total = 0;
+  any_used(*this, [&](const lane& one) {
+    total += one.started();
+    return false;
+  });
+  return total;
+}
+
+std::size_t task_queue::size() const {
+  std::uint64_t accepted = 0;
+  any_used(*this, [&](const lane& one) {
+    accepted += one.accepted();
+    return false;
+  });
+  return accepted - std::min(accepted, departed());
+}
+
+void task_queue::trim() {
+  any_used(*this, [](lane& one) {
+    one.trim();
+    return false;
+  });
+}
+
+}  // namespace flyball::detail

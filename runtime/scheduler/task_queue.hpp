@@ -1,0 +1,120 @@
+// All of a pool's lanes, and the bound on their total.
+#pragma once
+
+#include <array>
+#include <atomic>
+#include <condition_variable>
+#include <cstddef>
+#include <cstdint>
+#include <mutex>
+
+#include <flyball/priority.hpp>
+
+#include "scheduler/lane.hpp"
+
+namespace flyball::detail {
+
+class task_queue {
+ public:
+  // A worker's place in the queue's rotations.
+  struct reader {
+    lane* home = nullptr;
+    unsigned cursor = 0;
+    unsigned high_streak = 0;
+    unsigned low_passed = 0;
+    unsigned home_streak = 0;
+    std::uint32_t departures = 0;  // not yet told to blocked producers
+    std::size_t claimed = 0;       // by the latest batch
+  };
+
+  explicit task_queue(std::size_t capacity);
+
+  // Lanes are shared when there are more threads than lanes.
+  [[nodiscard]] lane& lane_for(priority level, const reader* worker) {
+    if (level != priority::normal) return use(level == priority::high ? high_lane : low_lane);
+    return worker != nullptr ? use(index_of(*worker->home)) : use(outside_lane());
+  }
+  [[nodiscard]] reader reader_for(std::size_t worker) {
+    return {.home = &lanes_[first_home + worker % (lanes_.size() - first_home)]};
+  }
+
+  // The next task for a worker, claiming up to `batch` at once. Sets `moved` if it has left claimed
+  // tasks in its home lane, which is a post as far as waking others goes.
+  [[nodiscard]] bool take(reader& worker, std::size_t batch, task& into, bool& moved) {
+    constexpr std::uint64_t ranked = 1U << high_lane | 1U << low_lane;
+    const bool found = (used_.load(std::memory_order_relaxed) & ranked) != 0
+                           ? take_ranked(worker, batch, into, moved)
+                           : take_normal(worker, batch, into, moved);
+    if (found && awaited_departures_.load(std::memory_order_relaxed) > 0) note_departure(worker);
+    return found;
+  }
+  [[nodiscard]] bool take_any(task& into);
+
+  // Gives a lane credit, or with null sets one place aside. False if the queue is full.
+  [[nodiscard]] bool admit(lane* target);
+  void unreserve() { reserved_.fetch_sub(1, std::memory_order_release); }
+  // Waits until admit() may succeed or the deadline has passed, and may return early. Returns
+  // true if producers are being turned away.
+  bool await_room(clock::time_point deadline, clock::duration& backoff);
+  // Makes await_room() give up from now on, and waits until all its callers and all posts under
+  // way have left.
+  void turn_away_producers();
+
+  [[nodiscard]] bool may_have_work() const;
+  [[nodiscard]] bool empty() const;
+  [[nodiscard]] std::size_t size() const;
+  [[nodiscard]] std::uint64_t departed() const;
+  void trim();
+
+ private:
+  static constexpr unsigned high_lane = 0;
+  static constexpr unsigned low_lane = 1;
+  static constexpr unsigned first_outside = 2;
+  static constexpr unsigned first_home = 16;
+  static constexpr unsigned lane_count = 64;
+  // A worker whose tasks keep posting must still serve the other lanes.
+  static constexpr unsigned longest_home_streak = 256;
+
+  [[nodiscard]] static unsigned outside_lane() {
+    static std::atomic<unsigned> threads{0};
+    thread_local unsigned mine = 0;
+    if (mine == 0) mine = first_outside + threads++ % (first_home - first_outside);
+    return mine;
+  }
+  [[nodiscard]] unsigned index_of(const lane& one) const {
+    return static_cast<unsigned>(&one - lanes_.data());
+  }
+  // Sequentially consistent, as the first step of a post. Partner: may_have_work().
+  [[nodiscard]] lane& use(unsigned index) {
+    const std::uint64_t bit = std::uint64_t{1} << index;
+    if ((used_.load() & bit) == 0) used_.fetch_or(bit);
+    return lanes_[index];
+  }
+
+  [[nodiscard]] bool take_normal(reader& worker, std::size_t batch, task& into, bool& moved) {
+    if (++worker.home_streak < longest_home_streak && worker.home->take(into)) return true;
+    return take_elsewhere(worker, batch, into, moved);
+  }
+  [[nodiscard]] bool take_elsewhere(reader& worker, std::size_t batch, task& into, bool& moved);
+  [[nodiscard]] bool take_ranked(reader& worker, std::size_t batch, task& into, bool& moved);
+  void note_departure(reader& worker);
+  [[nodiscard]] std::int64_t room() const;
+
+  template <class Self, class Test>
+  static bool any_used(Self& self, Test test);
+
+  std::array<lane, lane_count> lanes_;
+  alignas(cache_line) std::atomic<std::uint64_t> used_{0};  // a bit for each lane ever posted to
+  std::int64_t capacity_;
+  // Waking a producer for each free place would cost a system call per task.
+  std::int64_t departures_per_wake_;
+
+  alignas(cache_line) std::atomic<std::int64_t> awaited_departures_{0};
+  alignas(cache_line) std::mutex admission_;
+  std::condition_variable roomy_;
+  std::atomic<std::int64_t> reserved_{0};
+  std::size_t waiting_ = 0;
+  bool turning_away_ = false;
+};
+
+}  // namespace flyball::detail

@@ -1,0 +1,46 @@
+#include <flyball/this_task.hpp>
+
+#include <algorithm>
+#include <chrono>
+#include <cmath>
+
+#include "scheduler/group_state.hpp"
+#include "scheduler/scheduler.hpp"
+
+namespace flyball {
+
+using detail::worker;
+
+void this_task::fail() noexcept {
+  worker* self = worker::current();
+  if (self != nullptr && self->frame().result == outcome::success) self->frame().result = outcome::failure;
+}
+
+void this_task::overloaded(seconds retry_after) noexcept {
+  worker* self = worker::current();
+  if (self == nullptr) return;
+  self->frame().result = outcome::overloaded;
+  if (retry_after > seconds(0)) self->ask_to_hold(std::min<seconds>(retry_after, std::chrono::hours(1)));
+}
+
+void this_task::set_weight(double weight) noexcept {
+  worker* self = worker::current();
+  if (self != nullptr && std::isfinite(weight) && weight >= 0) self->frame().weight = weight;
+}
+
+std::stop_token this_task::stop_token() noexcept {
+  worker* self = worker::current();
+  if (self == nullptr) return {};
+  const detail::group_state* group = self->frame().group;
+  return group != nullptr ? group->stop_token() : self->owner().stop_token();
+}
+
+blocking_scope::blocking_scope() {
+  if (worker* self = worker::current()) self->enter_blocking();
+}
+
+blocking_scope::~blocking_scope() {
+  if (worker* self = worker::current()) self->leave_blocking();
+}
+
+}  // namespace flyball

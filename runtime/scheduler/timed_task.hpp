@@ -1,0 +1,52 @@
+// A task that waits for its time, once or again and again.
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <mutex>
+
+#include <flyball/detail/task.hpp>
+#include <flyball/timer.hpp>
+
+#include "scheduler/timer_service.hpp"
+
+namespace flyball::detail {
+
+class scheduler;
+
+class timed_task final : public alarm, public std::enable_shared_from_this<timed_task> {
+ public:
+  enum class kind : std::uint8_t {
+    once,
+    repeating,
+    // Once, on the timer thread itself, and so on time however full the queue is. It must be
+    // brief, and it is not counted as a task.
+    direct,
+  };
+
+  // Throws pool_closed after shutdown.
+  static timer start(scheduler& owner, seconds delay, kind type, task&& work);
+
+  timed_task(scheduler& owner, seconds delay, kind type, task&& work);
+
+  void ring() noexcept override;
+  void dropped() noexcept override;
+  bool cancel();
+
+ private:
+  class queued;
+
+  void run();
+  void rearm(task&& work);
+
+  std::weak_ptr<scheduler> owner_;
+  seconds period_;
+  kind kind_;
+  clock::time_point due_;
+
+  std::mutex mutex_;
+  task work_;  // empty while it runs
+  bool over_ = false;
+};
+
+}  // namespace flyball::detail

@@ -1,0 +1,133 @@
+#include "scheduler/topology.hpp"
+
+#include <hwloc.h>
+
+#include <algorithm>
+#include <cmath>
+#include <fstream>
+#include <memory>
+#include <sstream>
+#include <string>
+#include <thread>
+
+#include "support/text.hpp"
+
+namespace flyball::detail {
+namespace {
+
+using bitmap = std::unique_ptr<hwloc_bitmap_s, decltype(&hwloc_bitmap_free)>;
+
+// Loading takes milliseconds, so it is done once. Never destroyed, as static pools use it at exit.
+hwloc_topology_t machine() {
+  static hwloc_topology* const loaded = [] {
+    hwloc_topology_t topology = nullptr;
+    if (hwloc_topology_init(&topology) != 0) return hwloc_topology_t{};
+    hwloc_topology_set_all_types_filter(topology, HWLOC_TYPE_FILTER_KEEP_NONE);
+    hwloc_topology_set_type_filter(topology, HWLOC_OBJ_CORE, HWLOC_TYPE_FILTER_KEEP_ALL);
+    // The allowed set can change later, and the thread's binding always reflects it.
+    hwloc_topology_set_flags(topology, HWLOC_TOPOLOGY_FLAG_INCLUDE_DISALLOWED |
+                                           HWLOC_TOPOLOGY_FLAG_DONT_CHANGE_BINDING);
+    if (hwloc_topology_load(topology) == 0) return topology;
+    hwloc_topology_destroy(topology);
+    return hwloc_topology_t{};
+  }();
+  return loaded;
+}
+
+bool lists(const std::string& commas, const std::string& name) {
+  return ("," + commas + ",").find("," + name + ",") != std::string::npos;
+}
+
+// The group's path from /proc/self/cgroup, whose lines are "id:controllers:path".
+std::optional<std::filesystem::path> own_group(const std::filesystem::path& root, bool unified) {
+  std::ifstream file(root / "proc/self/cgroup");
+  for (std::string id, controllers, path; std::getline(file, id, ':') &&
+                                          std::getline(file, controllers, ':') &&
+                                          std::getline(file, path);) {
+    if (unified ? controllers.empty() : lists(controllers, "cpu")) return path;
+  }
+  return std::nullopt;
+}
+
+std::optional<double> quota_in(const std::filesystem::path& folder, bool unified) {
+  std::string quota;
+  std::string period;
+  if (unified) {
+    std::ifstream(folder / "cpu.max") >> quota >> period;
+  } else {
+    std::ifstream(folder / "cpu.cfs_quota_us") >> quota;
+    std::ifstream(folder / "cpu.cfs_period_us") >> period;
+  }
+  const long long time = parse_number<long long>(quota).value_or(0);
+  const long long per = parse_number<long long>(period).value_or(0);
+  if (time <= 0 || per <= 0) return std::nullopt;
+  return static_cast<double>(time) / static_cast<double>(per);
+}
+
+}  // namespace
+
+std::vector<unsigned> allowed_processors() {
+  std::vector<hwloc_obj_t> found;
+  const bitmap allowed(hwloc_bitmap_alloc(), hwloc_bitmap_free);
+  if (machine() != nullptr && allowed &&
+      hwloc_get_cpubind(machine(), allowed.get(), HWLOC_CPUBIND_THREAD) == 0) {
+    hwloc_obj_t unit = nullptr;
+    while ((unit = hwloc_get_next_obj_inside_cpuset_by_type(machine(), allowed.get(), HWLOC_OBJ_PU, unit)) != nullptr) {
+      found.push_back(unit);
+    }
+  }
+  const auto sibling = [](hwloc_obj_t unit) {
+    return unit->parent->type == HWLOC_OBJ_CORE ? unit->sibling_rank : 0;
+  };
+  std::ranges::stable_sort(found, {}, sibling);
+  std::vector<unsigned> processors(found.size());
+  std::ranges::transform(found, processors.begin(), &hwloc_obj::os_index);
+  return processors;
+}
+
+void bind_this_thread(const std::vector<unsigned>& processors) {
+  const bitmap wanted(hwloc_bitmap_alloc(), hwloc_bitmap_free);
+  if (machine() == nullptr || !wanted) return;
+  for (const unsigned processor : processors) hwloc_bitmap_set(wanted.get(), processor);
+  hwloc_set_cpubind(machine(), wanted.get(), HWLOC_CPUBIND_THREAD);
+}
+
+std::optional<double> cpu_quota(const std::filesystem::path& root) {
+  std::optional<double> tightest;
+  std::ifstream mounts(root / "proc/self/mountinfo");
+  // "id parent device mounted-root mount-point options ... - type source super-options"
+  for (std::string line; std::getline(mounts, line);) {
+    const std::size_t dash = line.find(" - cgroup");
+    if (dash == std::string::npos) continue;
+    std::string skipped;
+    std::string mounted_root;
+    std::string mount_point;
+    std::string type;
+    std::string controllers;
+    std::istringstream(line) >> skipped >> skipped >> skipped >> mounted_root >> mount_point;
+    std::istringstream(line.substr(dash)) >> skipped >> type >> skipped >> controllers;
+    const bool unified = type == "cgroup2";
+    if (!unified && !lists(controllers, "cpu")) continue;
+
+    std::filesystem::path folder = root / std::filesystem::path(mount_point).relative_path();
+    const auto tighten = [&] {
+      if (const auto quota = quota_in(folder, unified)) tightest = std::min(*quota, tightest.value_or(*quota));
+    };
+    tighten();
+    for (const auto& part : own_group(root, unified).value_or("/").lexically_relative(mounted_root)) {
+      if (part == ".." || part == ".") break;
+      folder /= part;
+      tighten();
+    }
+  }
+  return tightest;
+}
+
+std::size_t usable_cores(const std::filesystem::path& root) {
+  std::size_t cores = allowed_processors().size();
+  if (cores == 0) cores = std::max(1U, std::thread::hardware_concurrency());
+  const double quota = std::ceil(cpu_quota(root).value_or(static_cast<double>(cores)));
+  return static_cast<std::size_t>(std::min(quota, static_cast<double>(cores)));
+}
+
+}  // namespace flyball::detail

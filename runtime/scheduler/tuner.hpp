@@ -1,0 +1,60 @@
+// Runs the controller for a live pool, on the timer thread. It looks only while every slot is in
+// use, so an idle or lightly loaded pool has no periodic wake-ups.
+#pragma once
+
+#include <atomic>
+#include <cstddef>
+#include <cstdint>
+#include <optional>
+#include <vector>
+
+#include <flyball/controller.hpp>
+#include <flyball/options.hpp>
+#include <flyball/stats.hpp>
+
+#include "scheduler/timer_service.hpp"
+#include "scheduler/trace_writer.hpp"
+
+namespace flyball::detail {
+
+class scheduler;
+
+class tuner final : public alarm {
+ public:
+  tuner(scheduler& owner, std::size_t cores);
+
+  // From any thread.
+  void look_now() noexcept { look_at(clock::now()); }
+  void note_failures(std::uint32_t count, bool overloaded);
+  void fill(stats& figures) const;
+
+  void ring() noexcept override;
+  // After the timer thread has ended.
+  void finish() noexcept;
+
+ private:
+  void look();
+  void look_at(clock::time_point when) noexcept;
+  void track_throughput(const observation& seen);
+  void save_state();
+  [[nodiscard]] moment now() const { return clock::now().time_since_epoch() + wall_offset_; }
+
+  scheduler* owner_;
+  std::size_t cores_;
+  clock::time_point cores_read_at_ = clock::now();
+  moment wall_offset_ = steady_to_unix_time();
+  std::vector<decision> decisions_;  // not yet delivered
+  controller control_;
+  std::optional<trace_writer> trace_;
+  int starved_looks_ = 0;
+  clock::time_point asked_until_;  // by a retry-after
+  std::optional<learned_state> saved_;
+  clock::time_point saved_at_;
+
+  std::atomic<control_state> state_;
+  std::atomic<double> throughput_{0};
+  std::atomic<bool> warned_{false};
+  alignas(cache_line) std::atomic<std::int64_t> failures_until_alarm_{0};
+};
+
+}  // namespace flyball::detail

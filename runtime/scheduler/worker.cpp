@@ -1,0 +1,193 @@
+#include "scheduler/worker.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <mutex>
+#include <utility>
+
+#include "scheduler/scheduler.hpp"
+
+namespace flyball::detail {
+namespace {
+
+using namespace std::chrono_literals;
+
+// About the cost of going to sleep and being woken.
+constexpr clock::duration longest_search = 20us;
+// Each look takes a cache line from a producer, which must then fetch it back.
+constexpr clock::duration between_looks = 400ns;
+// A worker that outruns its producer lets a batch build up, for the same reason.
+constexpr clock::duration batch_wait = 3us;
+
+// Claims and clock readings each cover about this much work, so they cost under 1 % of it.
+constexpr clock::duration batch_work = 50us;
+constexpr std::uint32_t largest_batch = 256;
+
+void spin_until(clock::time_point until) {
+  while (clock::now() < until) relax();
+}
+
+}  // namespace
+
+worker::worker(scheduler& owner, std::size_t number)
+    : owner_(&owner), number_(number), reader_(owner.queue().reader_for(number)) {}
+
+void worker::run() {
+  current() = this;
+  owner_->prepare_thread(number_);
+  task next;
+  for (auto since = clock::now();;) {
+    // A worker wakes as a searcher.
+    bool searching = true;
+    while (search(next, since)) {
+      owner_->workers().found_work();
+      work(next);
+      searching = owner_->workers().begin_search();
+      if (!searching) break;
+      since = timed_until_;
+    }
+    const auto woken = owner_->workers().sleep(*this, searching);
+    if (!woken) break;
+    since = *woken;
+  }
+  current() = nullptr;
+  owner_->finish_thread(number_);
+}
+
+bool worker::take(task& into) {
+  bool moved = false;
+  const bool found = owner_->queue().take(reader_, batch_, into, moved);
+  if (moved) owner_->workers().signal_work();
+  return found;
+}
+
+bool worker::search(task& into, clock::time_point since) {
+  crew& workers = owner_->workers();
+  const clock::time_point began = clock::now();
+  if (batch_ > 1 && reader_.claimed > 1 && workers.may_spin()) spin_until(since + batch_wait);
+  bool found = false;
+  for (;;) {
+    if (workers.over_limit()) break;
+    found = take(into);
+    timed_until_ = clock::now();
+    if (found || timed_until_ - began > longest_search || !workers.may_spin()) break;
+    spin_until(timed_until_ + between_looks);
+  }
+  const std::lock_guard guard(books_);
+  report_.searching += std::max(timed_until_ - since, clock::duration::zero());
+  return found;
+}
+
+// Runs tasks until there are none or the limit says stop.
+void worker::work(task& next) {
+  crew& workers = owner_->workers();
+  for (;;) {
+    if (const std::uint64_t stamp = next.stamp(); stamp != 0) {
+      const clock::duration waited = clock::now() - wait_sample::posted(stamp);
+      const std::lock_guard guard(books_);
+      waits_.add(waited, wait_sample::weight(stamp));
+    }
+    frame_ = {};
+    execute(next);
+    if (duty_.excused.load(std::memory_order_relaxed)) {
+      workers.readmit(*this);
+      timed_until_ = clock::now();  // a stuck task's time was not counted as busy either
+    }
+    if (untimed_successes_ >= stride_ || untimed_failures_ > 0 || seen_tick_ != workers.tick()) {
+      checkpoint();
+    }
+    const bool outran_producer = batch_ > 1 && reader_.claimed > 1 && reader_.claimed < batch_ / 4 &&
+                                 reader_.home->empty();
+    if (workers.over_limit() || outran_producer || !take(next)) break;
+  }
+  checkpoint();
+}
+
+void worker::execute(task& work) {
+  try {
+    work();
+  } catch (...) {
+    if (frame_.result == outcome::success) frame_.result = outcome::failure;
+    owner_->errors()->report(std::current_exception());
+  }
+  work.reset();
+  book();
+}
+
+void worker::run_nested(task& work) {
+  const task_frame outer = std::exchange(frame_, {});
+  frame_.outer = &outer;
+  execute(work);
+  frame_ = outer;
+}
+
+void worker::book() {
+  if (std::exchange(frame_.booked, true)) return;
+  if (frame_.result == outcome::success) {
+    bump(succeeded_);
+    ++untimed_successes_;
+    untimed_work_ += frame_.weight;
+  } else {
+    bump(failed_);
+    ++untimed_failures_;
+    untimed_overloads_ += frame_.result == outcome::overloaded ? 1 : 0;
+  }
+}
+
+void worker::checkpoint() {
+  const clock::time_point now = clock::now();
+  const clock::duration span = now - std::exchange(timed_until_, now);
+  seen_tick_ = owner_->workers().tick();
+  const std::uint32_t successes = std::exchange(untimed_successes_, 0);
+  const std::uint32_t failures = std::exchange(untimed_failures_, 0);
+  const std::uint32_t overloads = std::exchange(untimed_overloads_, 0);
+  if (successes + failures == 0) return;
+
+  const seconds each = seconds(span) / (successes + failures);
+  // Growing by doubling, one quick task among slow ones changes next to nothing.
+  const auto fitting = static_cast<std::uint32_t>(std::clamp<double>(batch_work / std::max<seconds>(each, 1ns), 1, largest_batch));
+  stride_ = std::min(fitting, std::max(stride_, 2 * successes));
+  batch_ = stride_ < 4 ? 1 : stride_;
+  {
+    const std::lock_guard guard(books_);
+    report_.ended += {.succeeded = successes,
+                      .failed = failures,
+                      .overloaded = overloads,
+                      .work = std::exchange(untimed_work_, 0),
+                      .success_time = each * successes,
+                      .failure_time = each * failures,
+                      .root_time = std::sqrt(each.count()) * successes};
+    runs_.add(span / (successes + failures), successes + failures);
+  }
+  if (failures > 0) owner_->steering().note_failures(failures, overloads > 0);
+}
+
+void worker::ask_to_hold(seconds retry_after) {
+  const std::lock_guard guard(books_);
+  report_.ended += {.retry_after = retry_after};
+}
+
+void worker::enter_blocking() {
+  if (blocking_depth_++ > 0) return;
+  blocked_at_ = clock::now();
+  owner_->workers().excuse(*this);
+}
+
+void worker::leave_blocking() {
+  if (--blocking_depth_ > 0) return;
+  owner_->workers().readmit(*this);
+  timed_until_ += clock::now() - blocked_at_;
+}
+
+worker_report worker::collect() {
+  const std::lock_guard guard(books_);
+  return std::exchange(report_, {});
+}
+
+void worker::add_histograms(histogram& waits, histogram& runs) {
+  const std::lock_guard guard(books_);
+  waits += waits_;
+  runs += runs_;
+}
+
+}  // namespace flyball::detail

@@ -1,0 +1,123 @@
+// One thread's loop, and its books. A worker outlives its thread and is reused by a later one.
+#pragma once
+
+#include <atomic>
+#include <condition_variable>
+#include <cstddef>
+#include <cstdint>
+#include <optional>
+#include <thread>
+
+#include <flyball/observation.hpp>
+
+#include "scheduler/histogram.hpp"
+#include "scheduler/task_queue.hpp"
+
+namespace flyball::detail {
+
+class scheduler;
+class group_state;
+
+// What the running task has said about itself.
+struct task_frame {
+  outcome result = outcome::success;
+  bool booked = false;
+  double weight = 1;
+  group_state* group = nullptr;
+  const task_frame* outer = nullptr;  // the task that runs this one while waiting for it
+};
+
+// What a worker has done since the tuner last collected it.
+struct worker_report {
+  observation ended;  // only the fields about ended tasks, and retry_after
+  seconds searching{0};
+};
+
+class alignas(cache_line) worker {
+ public:
+  worker(scheduler& owner, std::size_t number);
+
+  // Null outside workers.
+  [[nodiscard]] static worker*& current() {
+    static constinit thread_local worker* running = nullptr;
+    return running;
+  }
+
+  // The thread's whole life.
+  void run();
+
+  // On the worker's own thread.
+  [[nodiscard]] scheduler& owner() const { return *owner_; }
+  [[nodiscard]] task_queue::reader& reader() { return reader_; }
+  [[nodiscard]] task_frame& frame() { return frame_; }
+  // Counts the running task now, before anyone is told that it has ended.
+  void book();
+  // Runs `work` as a task of its own inside the running one.
+  void run_nested(task& work);
+  void ask_to_hold(seconds retry_after);
+  void enter_blocking();
+  void leave_blocking();
+
+  // From any thread.
+  [[nodiscard]] std::size_t number() const { return number_; }
+  [[nodiscard]] std::uint64_t succeeded() const { return succeeded_.load(std::memory_order_relaxed); }
+  [[nodiscard]] std::uint64_t failed() const { return failed_.load(std::memory_order_relaxed); }
+  [[nodiscard]] worker_report collect();
+  void add_histograms(histogram& waits, histogram& runs);
+
+  // The crew's view of the worker, under the crew's mutex.
+  struct post {
+    enum class phase : std::uint8_t { vacant, awake, asleep, leaving };
+
+    phase now = phase::vacant;
+    std::thread thread;
+    std::condition_variable bell;
+    clock::time_point woken_at;
+    std::uint64_t wakes = 0;
+    // Not counted against the limit. The worker also reads it between tasks.
+    std::atomic<bool> excused{false};
+
+    // For the tuner.
+    std::uint64_t last_progress = 0;
+    clock::time_point progressed_at;
+    std::uint64_t successes_then = 0;
+    std::optional<seconds> cpu_used;
+  };
+  [[nodiscard]] post& duty() { return duty_; }
+
+ private:
+  [[nodiscard]] bool take(task& into);
+  [[nodiscard]] bool search(task& into, clock::time_point since);
+  void work(task& next);
+  void execute(task& work);
+  void checkpoint();
+
+  scheduler* owner_;
+  std::size_t number_;
+  task_queue::reader reader_;
+  task_frame frame_;
+  int blocking_depth_ = 0;
+  clock::time_point blocked_at_;
+
+  // Tasks since the clock was last read, which is after each one unless they are tiny.
+  std::uint32_t untimed_successes_ = 0;
+  std::uint32_t untimed_failures_ = 0;
+  std::uint32_t untimed_overloads_ = 0;
+  double untimed_work_ = 0;
+  std::uint32_t stride_ = 1;
+  std::size_t batch_ = 1;
+  std::uint32_t seen_tick_ = 0;
+  clock::time_point timed_until_;
+
+  std::atomic<std::uint64_t> succeeded_{0};
+  std::atomic<std::uint64_t> failed_{0};
+
+  spin_lock books_;
+  worker_report report_;
+  histogram waits_;
+  histogram runs_;
+
+  post duty_;
+};
+
+}  // namespace flyball::detail

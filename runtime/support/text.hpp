@@ -1,0 +1,33 @@
+// Text as people and their tools save it.
+#pragma once
+
+#include <charconv>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <system_error>
+
+namespace flyball::detail {
+
+// UTF-8 without a byte-order mark, from that or from UTF-16 of either order. Bytes in any other
+// encoding pass through unchanged.
+[[nodiscard]] std::string decode_text(std::string bytes);
+
+// The text without the bytes that are not UTF-8.
+[[nodiscard]] std::string valid_utf8(std::string_view text);
+
+// Nine significant digits, whatever the locale.
+[[nodiscard]] std::string format_number(double value);
+
+[[nodiscard]] std::string_view trim(std::string_view text);
+
+// Empty unless the whole text is one number.
+template <class Number>
+[[nodiscard]] std::optional<Number> parse_number(std::string_view text) {
+  Number value{};
+  const auto [end, error] = std::from_chars(text.begin(), text.end(), value);
+  if (error != std::errc() || end != text.end()) return std::nullopt;
+  return value;
+}
+
+}  // namespace flyball::detail
