@@ -11,13 +11,12 @@
 #include "random_times.hpp"
 #include "simulated_client.hpp"
 #include "station_speed.hpp"
+#include "support/require.hpp"
 
 namespace flyball::models {
 namespace {
 
-void require(bool holds, const char* rule) {
-  if (!holds) throw std::invalid_argument(std::string("flyball: in a scenario, ") + rule);
-}
+using flyball::detail::require;
 
 void check(const conditions& service) {
   validate(service.stations);

@@ -1,0 +1,48 @@
+find_package(GTest REQUIRED)
+find_package(Python3 REQUIRED COMPONENTS Interpreter)
+include(GoogleTest)
+
+set(FLYBALL_REFERENCE_DATA ${PROJECT_SOURCE_DIR}/../shared/data CACHE PATH
+  "Reference data that is not part of the project; tests that need it are skipped without it")
+
+add_library(test_main STATIC main.cpp)
+flyball_configure(test_main)
+target_link_libraries(test_main PUBLIC flyball::flyball GTest::gtest)
+target_include_directories(test_main PUBLIC ${CMAKE_CURRENT_SOURCE_DIR} ${PROJECT_SOURCE_DIR}/runtime)
+target_compile_definitions(test_main PUBLIC
+  FLYBALL_FIXTURES="${CMAKE_CURRENT_SOURCE_DIR}/fixtures"
+  FLYBALL_REFERENCE_DATA="${FLYBALL_REFERENCE_DATA}")
+
+# Labels: "threads" run under ThreadSanitizer too, and "long" only without sanitizers.
+function(flyball_tests name label)
+  cmake_parse_arguments(PARSE_ARGV 2 tests "" "" "FILES;LINK")
+  file(GLOB sources CONFIGURE_DEPENDS ${tests_FILES})
+  flyball_program(${name} ${sources} LINK test_main ${tests_LINK})
+  # The tests' own speed does not matter, and their build time does.
+  target_compile_options(${name} PRIVATE -O0 -Wno-conversion -Wno-sign-conversion)
+  gtest_discover_tests(${name} DISCOVERY_TIMEOUT 60 PROPERTIES LABELS ${label})
+endfunction()
+
+flyball_tests(policy_tests policies
+  FILES control/*_test.cpp queueing_models/*_test.cpp resilience/*_test.cpp support/*_test.cpp
+  LINK flyball::models)
+flyball_tests(field_tests long FILES control/field/*_test.cpp LINK flyball::models)
+flyball_tests(scheduler_tests threads FILES scheduler/*_test.cpp)
+
+function(flyball_script_test name label script)
+  add_test(NAME ${name} COMMAND ${Python3_EXECUTABLE} -B ${CMAKE_CURRENT_SOURCE_DIR}/${script} ${ARGN})
+  set_tests_properties(${name} PROPERTIES LABELS ${label} TIMEOUT 900 SKIP_RETURN_CODE 77)
+endfunction()
+
+flyball_script_test(parking_model long scheduler/check_parking.py)
+if(FLYBALL_BUILD_CLI)
+  flyball_script_test(command.model command cli/model_test.py $<TARGET_FILE:flyball_command>)
+endif()
+if(FLYBALL_BUILD_EXAMPLES)
+  flyball_script_test(demo long examples/demo_test.py $<TARGET_FILE:flyball_demo>)
+  add_test(NAME example.batch COMMAND example_batch)
+  add_test(NAME example.asio_limiter COMMAND example_asio_limiter)
+  set_tests_properties(example.batch PROPERTIES PASS_REGULAR_EXPRESSION "8000 events done")
+  set_tests_properties(example.asio_limiter PROPERTIES PASS_REGULAR_EXPRESSION "chose [0-9]+")
+  set_tests_properties(example.batch example.asio_limiter PROPERTIES LABELS long TIMEOUT 120)
+endif()

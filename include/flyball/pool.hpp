@@ -122,8 +122,8 @@ class pool {
     return future<detail::future_result<F>>(std::move(state));
   }
 
-  // Calls `body(item)` for each item, concurrently, and returns when all are done. Each item is a
-  // task, so memory stays bounded by the queue on a range of any length. If some throw, the rest
+  // Calls `body(item)` for each item, concurrently, and returns when all are done. Each item counts
+  // as a task, and memory stays bounded on a range of any length. If some throw, the rest
   // still run and the first exception is rethrown here.
   template <std::ranges::input_range Range, class F>
     requires detail::task_body<F, std::ranges::range_reference_t<Range>>

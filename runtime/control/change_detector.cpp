@@ -1,11 +1,14 @@
 #include "control/change_detector.hpp"
 
 #include <algorithm>
+#include <chrono>
 #include <cmath>
 
 
 namespace flyball::detail {
 namespace {
+
+using namespace std::chrono_literals;
 
 // Long enough to be precise, short enough that a drift within it is small.
 constexpr std::size_t stretch_batches = 128;
@@ -51,9 +54,11 @@ change change_detector::check_durations(const batch& next) {
 
   shape_ += next.seen;
   if (shape_.succeeded < enough) return change::none;
+  // Shorter tasks are timed in runs, and their spread is the machine's.
+  const bool timed = shape_.success_time > 100us * static_cast<double>(shape_.succeeded);
   const double ratio = (spread(shape_) + jitter) / (spread(reference_.seen()) + jitter);
   shape_ = {};
-  const bool changed = reference_.seen().succeeded >= enough &&
+  const bool changed = timed && reference_.seen().succeeded >= enough &&
                        std::abs(std::log(ratio)) > std::log(significant_ratio);
   return changed ? change::durations : change::none;
 }

@@ -195,8 +195,17 @@ class controller::machine {
     const std::optional<std::size_t> retreat = search_.retreat();
     const detail::measurement& before = search_.baseline();
     if (!retreat || before.samples() == 0 || before.throughput() <= 0) return false;
-    if (detail::starved(seen, *retreat)) return false;
+    if (detail::starved(seen, *retreat) && !fills_cores(seen)) return false;
     probe_ += seen;
+    // Less than a few time slices says more about the operating system than about the step.
+    if (probe_.elapsed < 15ms) return false;
+    // Threads beyond the cores may starve the producer, and then no batch would ever judge them.
+    constexpr double some_gain = 1.03;
+    if (*retreat >= search_.room().cores() && fills_cores(probe_) && probe_.elapsed > 2 * meter_.duration() &&
+        probe_.work < some_gain * before.throughput() * probe_.elapsed.count()) {
+      follow(search_.undo_step(limit_, cannot_grow));
+      return true;
+    }
     const double weight = before.seen().work / before.samples();
     // Less one round, as the threads may all be about to finish.
     const double expected =
@@ -209,6 +218,12 @@ class controller::machine {
     if (shortfall < clearly_less + 2 * error) return false;
     follow(search_.undo_step(limit_, step_harmed));
     return true;
+  }
+
+  [[nodiscard]] bool fills_cores(const observation& seen) const {
+    constexpr double most = 0.85;
+    const auto cores = static_cast<double>(search_.room().cores());
+    return cores > 0 && seen.cpu >= most * cores * seen.elapsed;
   }
 
   // A rise is spread over part of a task's duration: the new tasks do not arrive as one burst, and

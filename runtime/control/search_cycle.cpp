@@ -28,7 +28,8 @@ decision search::enter_base(std::size_t from, double cut, decision_reason why) {
 search::step search::in_base() {
   if (low_ == high_) {
     const bool doubling_hit_wall = doubling_ && room_.wall() != 0 && room_.wall() <= 2 * low_;
-    if (doubling_hit_wall) return enter_base(low_, tuning_.base_cut, base_measured);
+    doubling_ = doubling_ && !doubling_hit_wall;
+    if (doubling_hit_wall && !room_.computes(low_, curve_.at(low_))) return enter_base(low_, tuning_.base_cut, base_measured);
     if (!doubling_ && !judge_.suffices(curve_.at(size_))) return std::nullopt;
     return enter_add_thread(low_, base_measured);
   }
@@ -51,7 +52,7 @@ decision search::enter_add_thread(std::size_t from, decision_reason why) {
   high_ = step_from(from);
   if (high_ > low_) return move(add_thread, high_, why);
   const bool never_compared = doubling_ && !curve_.nearest(from, 0, from - 1);
-  if (never_compared) return enter_base(from, tuning_.base_cut, cannot_grow);
+  if (never_compared && !room_.computes(from, curve_.at(from))) return enter_base(from, tuning_.base_cut, cannot_grow);
   doubling_ = false;
   return move(max, from, cannot_grow);
 }

@@ -82,6 +82,7 @@ void crew::wake(lock guard) {
     sleeper->duty().now = phase::awake;
     sleeper->duty().woken_at = counted_until_;
     ++sleeper->duty().wakes;
+    waking_.store(true, std::memory_order_relaxed);
   }
   const bool watch = needs_tuner();
   guard.unlock();
@@ -173,6 +174,7 @@ std::optional<clock::time_point> crew::sleep(worker& self, bool searching) {
       duty.bell.wait(guard);
     }
   }
+  waking_.store(false, std::memory_order_relaxed);
   return duty.woken_at;
 }
 
@@ -296,6 +298,7 @@ void crew::fill(stats& figures) const {
   figures.threads = threads_;
   figures.running = now.active() - std::min(now.active(), now.searching());
   figures.blocked = excused_;
+  figures.held = held_;
   figures.threads_started = threads_started_;
   for (const worker& one : workers_) {
     figures.succeeded += one.succeeded();

@@ -79,6 +79,9 @@ class crew {
     return cores_ > 1 && idle_waiters_.load(std::memory_order_relaxed) == 0;
   }
 
+  // Whether a worker has been woken and has yet to run.
+  [[nodiscard]] bool is_waking() const { return waking_.load(std::memory_order_relaxed); }
+
   // For producers. staff() throws std::system_error if the first thread cannot start.
   void staff();
   void wake_one();
@@ -135,6 +138,7 @@ class crew {
   alignas(cache_line) std::atomic<std::uint64_t> census_{0};
   std::atomic<std::uint32_t> tick_{0};
   std::atomic<std::uint32_t> idle_waiters_{0};
+  std::atomic<bool> waking_{false};
   std::size_t cores_;
 
   alignas(cache_line) mutable std::mutex mutex_;
@@ -167,6 +171,7 @@ class crew {
   // The number of active workers, integrated over time.
   seconds active_time_{0};
   clock::time_point counted_until_ = clock::now();
+  std::optional<seconds> process_cpu_;
   clock::time_point surveyed_at_ = clock::now();
 };
 

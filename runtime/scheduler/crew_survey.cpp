@@ -11,14 +11,16 @@
 namespace flyball::detail {
 namespace {
 
+std::optional<seconds> read_clock(clockid_t id) {
+  timespec used{};
+  if (clock_gettime(id, &used) != 0) return std::nullopt;
+  return std::chrono::seconds(used.tv_sec) + std::chrono::nanoseconds(used.tv_nsec);
+}
+
 std::optional<seconds> cpu_time_of(std::thread& thread) {
   clockid_t id{};
-  timespec used{};
-  if (!thread.joinable() || pthread_getcpuclockid(thread.native_handle(), &id) != 0 ||
-      clock_gettime(id, &used) != 0) {
-    return std::nullopt;
-  }
-  return std::chrono::seconds(used.tv_sec) + std::chrono::nanoseconds(used.tv_nsec);
+  if (!thread.joinable() || pthread_getcpuclockid(thread.native_handle(), &id) != 0) return std::nullopt;
+  return read_clock(id);
 }
 
 }  // namespace
@@ -59,7 +61,10 @@ seconds crew::cpu_since_last_survey(std::size_t cores) {
     if (used && duty.cpu_used) total += std::max(*used - *duty.cpu_used, seconds(0));
     duty.cpu_used = used;
   }
-  return total;
+  // What the producer uses is not there to be had either, when the workers are the main users.
+  const std::optional<seconds> process = worthwhile ? read_clock(CLOCK_PROCESS_CPUTIME_ID) : std::nullopt;
+  const std::optional<seconds> before = std::exchange(process_cpu_, process);
+  return process && before && 2 * total >= *process - *before ? std::max(total, *process - *before) : total;
 }
 
 // A task is stuck if it is very old and has been overtaken: when all tasks are old, it is the

@@ -44,6 +44,7 @@ void future_core::finish() noexcept {
   if ((before & awaited) != 0) {
     { const std::lock_guard guard(mutex_); }
     finished_.notify_all();
+    if (worker* self = worker::current()) self->note_handoff();
   }
 }
 
@@ -67,13 +68,18 @@ void future_core::wait() {
 }
 
 bool future_core::wait_for(seconds timeout) {
-  // About the time that a sleeping worker takes to wake up and run a short task.
-  constexpr seconds longest_spin = std::chrono::microseconds(15);
+  // Enough for a searching worker to run a tiny task. One that must first wake up may be waiting
+  // for this very core, so it gets the core instead.
+  constexpr seconds longest_spin = std::chrono::microseconds(2);
   if (ready()) return true;
   require_generation(process_);
   if (timeout <= seconds(0)) return false;
   const clock::time_point deadline = deadline_after(timeout);
-  for (const auto until = std::min(deadline, deadline_after(longest_spin)); clock::now() < until; relax()) {
+  const auto pool = pool_.lock();
+  const bool waking = pool && pool->workers().is_waking();
+  if (waking) std::this_thread::yield();
+  const seconds spin = waking ? seconds(0) : longest_spin;
+  for (const auto until = std::min(deadline, deadline_after(spin)); clock::now() < until; relax()) {
     if (ready()) return true;
   }
   std::optional<blocking_scope> stand_in;

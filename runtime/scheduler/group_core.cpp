@@ -1,33 +1,15 @@
 #include <flyball/detail/group_core.hpp>
 
 #include <optional>
-#include <stdexcept>
 #include <utility>
 
 #include <flyball/errors.hpp>
 
 #include "scheduler/group_state.hpp"
+#include "scheduler/index_loop.hpp"
 
 namespace flyball::detail {
 namespace {
-
-// The calling worker, if it belongs to the group's pool.
-worker* check_waiter(const group_state& group) {
-  group.owner().require_same_process();
-  worker* self = group.owner().own_worker();
-  for (const task_frame* frame = self != nullptr ? &self->frame() : nullptr; frame != nullptr; frame = frame->outer) {
-    if (frame->group == &group) throw std::logic_error("flyball: a task cannot wait for its own group");
-  }
-  return self;
-}
-
-void finish(group_state& group) {
-  if (worker* self = check_waiter(group)) {
-    group.help(*self);
-  } else {
-    static_cast<void>(group.wait_until(clock::time_point::max()));
-  }
-}
 
 void rethrow_from(group_state& group) {
   if (const std::exception_ptr error = group.take_error()) std::rethrow_exception(error);
@@ -54,9 +36,14 @@ void group_core::post_item(task&& work) {
   state_->post(std::move(work), priority::normal, in_task ? when_full::refuse : when_full::wait);
 }
 
+void group_core::for_each_index(std::size_t count, indexed_body body) {
+  run_index_loop(*state_, count, body);
+  rethrow_from(*state_);
+}
+
 void group_core::finish_items() noexcept {
   state_->owner().errors()->guard([this] {
-    finish(*state_);
+    state_->finish();
     try {
       rethrow_from(*state_);
     } catch (const task_cancelled&) {  // NOLINT(bugprone-empty-catch): counted, and not an error
@@ -67,13 +54,13 @@ void group_core::finish_items() noexcept {
 void group_core::cancel() noexcept { state_->cancel(); }
 
 void group_core::wait() {
-  finish(*state_);
+  state_->finish();
   rethrow_from(*state_);
 }
 
 bool group_core::wait_for(seconds timeout) {
   std::optional<blocking_scope> stand_in;
-  if (check_waiter(*state_) != nullptr && timeout > seconds(0)) stand_in.emplace();
+  if (state_->check_waiter() != nullptr && timeout > seconds(0)) stand_in.emplace();
   if (!state_->wait_until(deadline_after(timeout))) return false;
   rethrow_from(*state_);
   return true;

@@ -136,6 +136,23 @@ void group_state::cancel() noexcept {
   stop_.request_stop();
 }
 
+worker* group_state::check_waiter() const {
+  owner_->require_same_process();
+  worker* self = owner_->own_worker();
+  for (const task_frame* frame = self != nullptr ? &self->frame() : nullptr; frame != nullptr; frame = frame->outer) {
+    if (frame->group == this) throw std::logic_error("flyball: a task cannot wait for its own group");
+  }
+  return self;
+}
+
+void group_state::finish() {
+  if (worker* self = check_waiter()) {
+    help(*self);
+  } else {
+    static_cast<void>(wait_until(clock::time_point::max()));
+  }
+}
+
 // With no thread to spare, tasks that the group's running ones post must be run here too.
 void group_state::help(worker& self) {
   ++helpers_;

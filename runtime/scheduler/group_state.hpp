@@ -30,9 +30,12 @@ class group_state : public std::enable_shared_from_this<group_state> {
   // With `refuse`, a full queue makes the caller, which must be a worker, run the task itself.
   void post(task&& work, priority level, when_full policy);
   void cancel() noexcept;
-  // On a worker: runs the tasks that have not started.
-  void help(worker& self);
+  // The calling worker, if it belongs to the pool. Throws if it is running one of these tasks.
+  [[nodiscard]] worker* check_waiter() const;
+  // Waits for all tasks. A worker runs those that have not started.
+  void finish();
   [[nodiscard]] bool wait_until(clock::time_point deadline);
+  void note_error(std::exception_ptr error);
   [[nodiscard]] std::exception_ptr take_error();
   // The group is gone; its spent tickets may not be.
   void release();
@@ -51,7 +54,7 @@ class group_state : public std::enable_shared_from_this<group_state> {
   void run(chunk& part, std::uint32_t index);
   // Returns whether the task had not been claimed.
   bool discard(chunk& part, std::uint32_t index, loss why) noexcept;
-  void note_error(std::exception_ptr error);
+  void help(worker& self);
   void finish_one(chunk& part) noexcept;
 
   scheduler* owner_;

@@ -31,23 +31,25 @@ std::size_t lane::move_to(lane& home, std::size_t most, bool share) {
   return moved;
 }
 
-void lane::drop_spent() {
-  for (;;) {
-    task spent;  // destroyed outside the locks
-    const std::lock_guard from(front_.lock);
-    const std::lock_guard to(back_.lock);
-    if (empty() || !back_.last->slots[back_.index - 1].spent()) return;
-    spent = std::move(back_.last->slots[--back_.index]);
-    const std::uint64_t tail = back_.tail.load(std::memory_order_relaxed) - 1;
-    back_.tail.store(tail, std::memory_order_relaxed);
-    front_.known_tail.store(tail, std::memory_order_relaxed);
-    bump(front_.started);
-    if (back_.index == 0 && back_.last != front_.first && back_.last->previous != nullptr) {
-      recycle(std::exchange(back_.last, back_.last->previous));
-      back_.last->next = nullptr;
-      back_.index = block_tasks;
-    }
+bool lane::take_newest(task& into, bool only_spent) {
+  const std::lock_guard from(front_.lock);
+  const std::lock_guard to(back_.lock);
+  if (empty() || (only_spent && !back_.last->slots[back_.index - 1].spent())) return false;
+  into = std::move(back_.last->slots[--back_.index]);
+  const std::uint64_t tail = back_.tail.load(std::memory_order_relaxed) - 1;
+  back_.tail.store(tail, std::memory_order_relaxed);
+  front_.known_tail.store(tail, std::memory_order_relaxed);
+  bump(front_.started);
+  if (back_.index == 0 && back_.last != front_.first && back_.last->previous != nullptr) {
+    recycle(std::exchange(back_.last, back_.last->previous));
+    back_.last->next = nullptr;
+    back_.index = block_tasks;
   }
+  return true;
+}
+
+void lane::drop_spent() {
+  for (task spent; take_newest(spent, true);) spent.reset();
 }
 
 void lane::trim() {

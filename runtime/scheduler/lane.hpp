@@ -71,6 +71,7 @@ class lane {
   // Moves up to `most` of the oldest tasks, and at most half if `share`, to the back of another
   // lane, where they stay stealable. Returns how many.
   std::size_t move_to(lane& home, std::size_t most, bool share);
+  [[nodiscard]] bool take_newest(task& into, bool only_spent = false);
   // Removes the newest tasks as long as they are spent tickets.
   void drop_spent();
   // Frees the blocks that are not in use.

@@ -91,7 +91,7 @@ bool scheduler::post(task&& work, priority level, when_full policy) {
     const census now = crew_.count();
     check_open(now, self);
     if (now.staffed() && (target.has_credit() || policy == when_full::exceed)) {
-      if (policy == when_full::exceed) target.grant(1);
+      if (policy == when_full::exceed && !target.has_credit()) target.grant(1);
       target.post(std::move(work));
       end.unlock();
       if (now.needs_searcher()) crew_.wake_one();
@@ -102,24 +102,30 @@ bool scheduler::post(task&& work, priority level, when_full policy) {
       crew_.staff();
     } else if (!queue_.admit(&target)) {
       if (policy == when_full::refuse) return false;
-      policy = wait_for_credit(target, self);
+      if (wait_for_credit(target, self)) continue;
+      // An overdraft of some size, so that tasks feeding on one another do not crawl.
+      constexpr std::uint64_t overdraft = 256;
+      if (self != nullptr && crew_.has_others()) self->reader().depth_first = 16 * overdraft;
+      end.lock();
+      target.grant(self != nullptr ? overdraft : 1);
+      policy = when_full::exceed;
     }
   }
 }
 
 // One task at a time may wait for room, with a stand-in, and only while the queue moves. That keeps
 // memory flat behind a task that feeds the pool, and cannot hang when tasks feed on one another.
-when_full scheduler::wait_for_credit(lane& target, worker* self) {
+bool scheduler::wait_for_credit(lane& target, worker* self) {
   clock::duration backoff{0};
   if (self == nullptr) {
-    if (timers_.is_this_thread()) return when_full::exceed;
+    if (timers_.is_this_thread()) return false;
     do {
       if (queue_.await_room(clock::time_point::max(), backoff)) throw pool_closed();
     } while (!queue_.admit(&target));
-    return when_full::wait;
+    return true;
   }
   if (jammed_at_ == queue_.departed() || !crew_.has_others() || task_awaits_room_.exchange(true)) {
-    return when_full::exceed;
+    return false;
   }
   const blocking_scope waiting;
   const clock::time_point give_up = clock::now() + 1s;
@@ -129,7 +135,7 @@ when_full scheduler::wait_for_credit(lane& target, worker* self) {
   }
   if (!admitted) jammed_at_ = queue_.departed();
   task_awaits_room_ = false;
-  return admitted ? when_full::wait : when_full::exceed;
+  return admitted;
 }
 
 bool scheduler::reserve(seconds timeout) {

@@ -64,8 +64,8 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
 
  private:
   void check_open(census now, const worker* self);
-  // Returns `wait` once the lane has been given credit, or `exceed` if waiting could hang.
-  [[nodiscard]] when_full wait_for_credit(lane& target, worker* self);
+  // Returns true once the lane has been given credit, or false if waiting could hang.
+  [[nodiscard]] bool wait_for_credit(lane& target, worker* self);
 
   options settings_;
   std::uint32_t generation_;

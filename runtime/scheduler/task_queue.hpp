@@ -23,6 +23,8 @@ class task_queue {
     unsigned high_streak = 0;
     unsigned low_passed = 0;
     unsigned home_streak = 0;
+    // Takes the newest for this many turns, which keeps a tree of tasks from growing in breadth.
+    std::uint64_t depth_first = 0;
     std::uint32_t departures = 0;  // not yet told to blocked producers
     std::size_t claimed = 0;       // by the latest batch
   };
@@ -72,8 +74,6 @@ class task_queue {
   static constexpr unsigned first_outside = 2;
   static constexpr unsigned first_home = 16;
   static constexpr unsigned lane_count = 64;
-  // A worker whose tasks keep posting must still serve the other lanes.
-  static constexpr unsigned longest_home_streak = 256;
 
   [[nodiscard]] static unsigned outside_lane() {
     static std::atomic<unsigned> threads{0};
@@ -92,7 +92,12 @@ class task_queue {
   }
 
   [[nodiscard]] bool take_normal(reader& worker, std::size_t batch, task& into, bool& moved) {
-    if (++worker.home_streak < longest_home_streak && worker.home->take(into)) return true;
+    // A worker whose tasks keep posting must still serve the other lanes.
+    if (++worker.home_streak <= batch) {
+      const bool newest = worker.depth_first > 0;
+      worker.depth_first -= newest ? 1 : 0;
+      if (newest ? worker.home->take_newest(into) : worker.home->take(into)) return true;
+    }
     return take_elsewhere(worker, batch, into, moved);
   }
   [[nodiscard]] bool take_elsewhere(reader& worker, std::size_t batch, task& into, bool& moved);

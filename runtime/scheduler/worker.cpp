@@ -42,6 +42,7 @@ void worker::run() {
     while (search(next, since)) {
       owner_->workers().found_work();
       work(next);
+      if (std::exchange(handed_off_, false)) std::this_thread::yield();
       searching = owner_->workers().begin_search();
       if (!searching) break;
       since = timed_until_;
@@ -49,6 +50,7 @@ void worker::run() {
     const auto woken = owner_->workers().sleep(*this, searching);
     if (!woken) break;
     since = *woken;
+    handed_off_ = true;
   }
   current() = nullptr;
   owner_->finish_thread(number_);
@@ -89,18 +91,23 @@ void worker::work(task& next) {
     }
     frame_ = {};
     execute(next);
-    if (duty_.excused.load(std::memory_order_relaxed)) {
-      workers.readmit(*this);
-      timed_until_ = clock::now();  // a stuck task's time was not counted as busy either
-    }
-    if (untimed_successes_ >= stride_ || untimed_failures_ > 0 || seen_tick_ != workers.tick()) {
-      checkpoint();
-    }
+    keep_books();
     const bool outran_producer = batch_ > 1 && reader_.claimed > 1 && reader_.claimed < batch_ / 4 &&
                                  reader_.home->empty();
     if (workers.over_limit() || outran_producer || !take(next)) break;
   }
   checkpoint();
+}
+
+void worker::keep_books() {
+  crew& workers = owner_->workers();
+  if (duty_.excused.load(std::memory_order_relaxed) && blocking_depth_ == 0) {
+    workers.readmit(*this);
+    timed_until_ = clock::now();  // a stuck task's time was not counted as busy either
+  }
+  if (untimed_successes_ >= stride_ || untimed_failures_ > 0 || seen_tick_ != workers.tick()) {
+    checkpoint();
+  }
 }
 
 void worker::execute(task& work) {

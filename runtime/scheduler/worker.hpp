@@ -52,6 +52,12 @@ class alignas(cache_line) worker {
   [[nodiscard]] task_frame& frame() { return frame_; }
   // Counts the running task now, before anyone is told that it has ended.
   void book();
+  // Between tasks: times them when due.
+  void keep_books();
+  // How many tasks it claims at once: 1 unless they have been tiny.
+  [[nodiscard]] std::size_t batch() const { return batch_; }
+  // It has woken a thread, which may be waiting for this very core.
+  void note_handoff() { handed_off_ = true; }
   // Runs `work` as a task of its own inside the running one.
   void run_nested(task& work);
   void ask_to_hold(seconds retry_after);
@@ -96,6 +102,7 @@ class alignas(cache_line) worker {
   std::size_t number_;
   task_queue::reader reader_;
   task_frame frame_;
+  bool handed_off_ = false;  // also after being woken: the waker may have yielded its core
   int blocking_depth_ = 0;
   clock::time_point blocked_at_;
 

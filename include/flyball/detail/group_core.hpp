@@ -1,6 +1,7 @@
 // The part of a task group that needs no templates, and for_each on top of it.
 #pragma once
 
+#include <cstddef>
 #include <iterator>
 #include <memory>
 #include <ranges>
@@ -16,6 +17,11 @@ namespace flyball::detail {
 class scheduler;
 class group_state;
 
+struct indexed_body {
+  void (*call)(const void* context, std::size_t index);
+  const void* context;
+};
+
 class group_core {
  public:
   explicit group_core(scheduler& owner);
@@ -30,7 +36,19 @@ class group_core {
   void wait();
   [[nodiscard]] bool wait_for(seconds timeout);
 
-  // The range is walked on the calling thread, and each item becomes a task of its own.
+  template <std::ranges::random_access_range Range, class F>
+    requires std::ranges::sized_range<Range>
+  void for_each(Range& items, F& body) {
+    const auto visit = [&body, first = std::ranges::begin(items)](std::size_t index) {
+      call_body(body, first[static_cast<std::ranges::range_difference_t<Range>>(index)]);
+    };
+    const auto call = [](const void* context, std::size_t index) {
+      (*static_cast<decltype(&visit)>(context))(index);
+    };
+    for_each_index(static_cast<std::size_t>(std::ranges::size(items)), {call, &visit});
+  }
+
+  // Any other range is walked on the calling thread, and each item becomes a task of its own.
   template <class Range, class F>
   void for_each(Range& items, F& body) {
     using reference = std::ranges::range_reference_t<Range>;
@@ -59,6 +77,7 @@ class group_core {
   }
 
  private:
+  void for_each_index(std::size_t count, indexed_body body);
   void post_item(task&& work);
   void finish_items() noexcept;
 

@@ -1,0 +1,97 @@
+#include "scheduler/index_loop.hpp"
+
+#include <algorithm>
+#include <atomic>
+#include <memory>
+#include <mutex>
+#include <vector>
+
+#include <flyball/errors.hpp>
+
+#include "scheduler/group_state.hpp"
+
+namespace flyball::detail {
+namespace {
+
+class index_loop {
+ public:
+  index_loop(group_state& group, std::size_t count, indexed_body body)
+      : group_(&group), count_(count), body_(body) {}
+
+  void queue_runner(when_full policy) {
+    group_->post(task([this] { run(); }), priority::normal, policy);
+    ++queued_runners_;
+  }
+
+  // After a cancellation. A runner that was cancelled has been counted as one of them.
+  [[nodiscard]] std::size_t uncounted_leftovers() const {
+    std::size_t left = count_ - next_;
+    for (const auto& part : open_) left += part->end - std::min(part->end, part->next.load());
+    return left - std::min(left, queued_runners_.load());
+  }
+
+ private:
+  struct alignas(cache_line) span {
+    std::atomic<std::size_t> next;
+    std::size_t end;
+  };
+
+  std::shared_ptr<span> claim(std::size_t most) {
+    const std::lock_guard guard(lock_);
+    std::erase_if(open_, [](const auto& part) { return part->next.load(std::memory_order_relaxed) >= part->end; });
+    if (next_ < count_) {
+      const std::size_t end = next_ + std::min(most, count_ - next_);
+      open_.push_back(std::make_shared<span>(next_, end));
+      next_ = end;
+    }
+    return open_.empty() ? nullptr : open_.back();
+  }
+
+  void run() {
+    // A runner costs about as much as twenty posts.
+    constexpr std::size_t batches_per_span = 8;
+    worker& self = *worker::current();
+    --queued_runners_;
+    self.frame().booked = true;
+    const auto part = claim(self.batch() > 1 ? batches_per_span * self.batch() : 1);
+    if (!part) return;
+    try {
+      queue_runner(when_full::exceed);
+    } catch (const pool_closed&) {
+      throw task_cancelled();
+    }
+    do {
+      const std::size_t index = part->next.fetch_add(1, std::memory_order_relaxed);
+      if (index >= part->end) break;
+      self.frame() = {.group = group_, .outer = self.frame().outer};
+      try {
+        body_.call(body_.context, index);
+      } catch (...) {
+        this_task::fail();
+        group_->note_error(std::current_exception());
+      }
+      self.book();
+      self.keep_books();
+    } while (!group_->owner().workers().over_limit());
+  }
+
+  group_state* group_;
+  std::size_t count_;
+  indexed_body body_;
+  alignas(cache_line) spin_lock lock_;
+  std::size_t next_ = 0;
+  std::vector<std::shared_ptr<span>> open_;
+  std::atomic<std::size_t> queued_runners_{0};
+};
+
+}  // namespace
+
+void run_index_loop(group_state& group, std::size_t count, indexed_body body) {
+  if (count == 0) return;
+  index_loop loop(group, count, body);
+  loop.queue_runner(group.owner().own_worker() != nullptr ? when_full::exceed : when_full::wait);
+  group.finish();
+  group.owner().count_cancelled(loop.uncounted_leftovers());
+}
+
+}  // namespace flyball::detail

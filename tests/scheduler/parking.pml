@@ -1,0 +1,162 @@
+/* The park, wake and retire protocol of runtime/scheduler/crew.cpp, for the Spin model checker.
+
+   Tasks meet at a barrier of LIMIT, so every one must start while the others are still running.
+   A lost wake-up leaves a task queued or a worker at the barrier: an invalid end state.
+
+   Operations that are sequentially consistent in the code take effect at once. A producer's
+   release stores (the new tail, then the unlock) go through a buffer and become visible at any
+   later time, in order, as on ARM. A consumer may also see a stale "empty" in take(), which uses
+   weaker loads.
+
+   -DNO_RECHECK, -DNO_CHAIN and -DNO_LOCK_CHECK each remove one step that the protocol needs. */
+
+#define LIMIT 2
+#define PRODUCERS 2
+
+bool mutex;
+byte holding, searching, threads, leaving;
+
+bool locked[PRODUCERS];
+byte queued[PRODUCERS];
+
+mtype = { vacant, awake, asleep, going };
+mtype phase[LIMIT] = vacant;
+byte arrived;
+
+#define slots (LIMIT - leaving)
+#define needs_searcher (searching == 0 && holding < slots)
+
+inline lock() { atomic { !mutex -> mutex = true } }
+
+/* Each lane's lock is read before its tail, and the lanes one after another. */
+inline look(found) {
+  found = false;
+  i = 0;
+  do
+  :: i < PRODUCERS ->
+#ifndef NO_LOCK_CHECK
+    found = found || locked[i];
+#endif
+    found = found || queued[i] > 0;
+    i++
+  :: else -> break
+  od;
+  i = 0
+}
+
+/* Under the mutex, which it releases. Wakes a sleeper, or else starts a thread. */
+inline wake_locked() {
+  if
+  :: needs_searcher ->
+    atomic {
+      holding++;
+      searching++;
+      if
+      :: phase[0] == asleep -> phase[0] = awake
+      :: phase[1] == asleep -> phase[1] = awake
+      :: phase[0] != asleep && phase[1] != asleep ->
+        threads++;
+        if
+        :: phase[0] == vacant -> phase[0] = awake
+        :: else -> assert(phase[1] == vacant); phase[1] = awake
+        fi
+      fi
+    }
+  :: else
+  fi;
+  mutex = false
+}
+
+proctype store_buffer(byte lane) {
+  queued[lane]++;
+  locked[lane] = false
+}
+
+proctype producer(byte lane) {
+  bool wake;
+  locked[lane] = true;
+  wake = needs_searcher;
+  run store_buffer(lane);
+  if
+  :: wake -> lock(); wake_locked()
+  :: else
+  fi
+}
+
+proctype worker(byte me) {
+  bool found, searcher;
+  byte i;
+end_vacant:
+  phase[me] == awake;
+search:
+  searcher = true;
+take:
+  if
+  :: atomic { queued[0] > 0 -> queued[0]-- }
+  :: atomic { queued[1] > 0 -> queued[1]-- }
+  :: true ->
+    if
+    :: searcher -> goto sleep
+    :: !searcher -> goto sleep
+    :: !searcher -> searching++; goto search
+    fi
+  fi;
+  if
+  :: searcher ->
+    atomic { searching--; searcher = false; found = needs_searcher };
+#ifndef NO_CHAIN
+    if
+    :: found -> look(found)
+    :: else
+    fi;
+    if
+    :: found -> lock(); wake_locked()
+    :: else
+    fi
+#endif
+  :: else
+  fi;
+  arrived++;
+  arrived >= LIMIT;
+  goto take;
+
+sleep:
+  lock();
+  atomic { holding--; searching = searching - searcher };
+#ifndef NO_RECHECK
+  if
+  :: needs_searcher ->
+    look(found);
+    if
+    :: found -> atomic { holding++; searching++ }; mutex = false; goto search
+    :: else
+    fi
+  :: else
+  fi;
+#endif
+  atomic { phase[me] = asleep; mutex = false };
+end_asleep:
+  if
+  :: phase[me] == awake -> goto search
+  :: atomic { !mutex && phase[me] == asleep && threads - leaving > 1 -> phase[me] = going; leaving++ }
+  fi;
+  /* The stop hook runs here, and the slot is not offered until it has. */
+  lock();
+  atomic { phase[me] = vacant; leaving--; threads-- };
+  look(found);
+  if
+  :: found -> wake_locked()
+  :: else -> mutex = false
+  fi;
+  goto end_vacant
+}
+
+init {
+  atomic {
+    /* Both workers have just been woken and will find nothing, or something. */
+    phase[0] = awake; phase[1] = awake;
+    holding = 2; searching = 2; threads = 2;
+    run worker(0); run worker(1); run producer(0); run producer(1)
+  };
+  arrived == PRODUCERS
+}

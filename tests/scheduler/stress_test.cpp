@@ -1,0 +1,191 @@
+// Every operation at once, from several threads, until one of them shuts the pool down.
+// FLYBALL_STRESS_SECONDS lengthens the run, and FLYBALL_STRESS_SEED picks the first seed.
+#include <unistd.h>
+
+#include <cstdlib>
+#include <list>
+#include <memory>
+#include <random>
+
+#include "scheduler/pools.hpp"
+
+namespace flyball::test {
+namespace {
+
+struct books {
+  std::atomic<long> alive = 0;
+  std::atomic<long> accepted = 0;
+  std::atomic<long> runs = 0;
+  std::atomic<long> repeated_runs = 0;
+  std::atomic<long> thrown = 0;
+  std::atomic<long> delivered = 0;
+  std::atomic<long> timers_withdrawn = 0;
+};
+
+struct planned_error {};
+
+class storm {
+ public:
+  explicit storm(unsigned seed) : seed_(seed), pool_(settings(seed, books_)) {}
+
+  void run_and_check() {
+    {
+      std::vector<std::jthread> threads;
+      for (unsigned i = 0; i < 4; ++i) threads.emplace_back([this, i] { drive(4 * seed_ + i, i == 0); });
+    }
+    pool_.shutdown();
+    const stats after = pool_.stats();
+    EXPECT_EQ(books_.alive, 0);
+    EXPECT_EQ(books_.repeated_runs, 0);
+    EXPECT_EQ(books_.delivered, books_.thrown);
+    EXPECT_EQ(after.succeeded + after.failed, books_.runs);
+    EXPECT_EQ(books_.runs + after.cancelled + books_.timers_withdrawn, books_.accepted);
+    EXPECT_EQ(after.queued + after.threads + after.running + after.blocked, 0);
+  }
+
+ private:
+  // Counts its copies, to find one destroyed twice or never.
+  struct token {
+    explicit token(books& all) : counts(&all) { ++counts->alive; }
+    token(token&& other) noexcept : counts(other.counts), ran(other.ran) { ++counts->alive; }
+    token(const token&) = delete;
+    token& operator=(const token&) = delete;
+    token& operator=(token&&) = delete;
+    ~token() { --counts->alive; }
+
+    books* counts;
+    bool ran = false;
+  };
+
+  static options settings(unsigned seed, books& counts) {
+    std::minstd_rand random(seed + 1);
+    random.discard(3);
+    return {.max_threads = 1 + random() % 12,
+            .queue_capacity = std::size_t{1} << random() % 12,
+            .tuning = {.patience = 5ms},
+            .idle = {.initial = 100us, .min = 100us, .max = 2ms},
+            .on_error = [&counts](const std::exception_ptr&) { ++counts.delivered; }};
+  }
+
+  auto job(unsigned seed, int depth) {
+    return [this, seed, depth, mine = token(books_)]() mutable {
+      books_.repeated_runs += std::exchange(mine.ran, true) ? 1 : 0;
+      work(seed, depth);
+    };
+  }
+
+  void work(unsigned seed, int depth) {
+    ++books_.runs;
+    std::minstd_rand random(seed);
+    random.discard(2);
+    switch (random() % 32) {
+      case 0: ++books_.thrown; throw planned_error();
+      case 1: this_task::fail(); break;
+      case 2: std::this_thread::sleep_for(1us * (random() % 200)); break;
+      case 3: this_task::overloaded(100us); break;
+      case 4: {
+        const blocking_scope waiting;
+        std::this_thread::yield();
+        break;
+      }
+      case 5:
+      case 6:
+        if (depth < 2) submit_something(random, depth + 1);
+        break;
+      default: break;
+    }
+  }
+
+  void submit_something(std::minstd_rand& random, int depth);
+  void submit_unguarded(std::minstd_rand& random, int depth);
+
+  void drive(unsigned seed, bool ends_it) {
+    std::minstd_rand random(seed + 1);
+    random.discard(3);
+    for (auto steps = random() % 400; steps > 0; --steps) {
+      switch (random() % 24) {
+        case 0: pool_.resize(1 + random() % 2, 2 + random() % 10); break;
+        case 1:
+          pool_.pause();
+          pool_.resume();
+          break;
+        case 2: static_cast<void>(pool_.wait_for(1us * (random() % 300))); break;
+        case 3: EXPECT_FALSE(pool_.metrics().empty()); break;
+        default: submit_something(random, 0);
+      }
+    }
+    if (ends_it || seed % 5 == 0) pool_.shutdown(random() % 2 == 0 ? shutdown_mode::drain : shutdown_mode::cancel);
+  }
+
+  unsigned seed_;
+  books books_;
+  pool pool_;
+};
+
+void storm::submit_something(std::minstd_rand& random, int depth) {
+  try {
+    submit_unguarded(random, depth);
+  } catch (const planned_error&) {
+    ++books_.delivered;
+  } catch (const pool_closed&) {     // NOLINT(bugprone-empty-catch): nothing was accepted
+  } catch (const task_cancelled&) {  // NOLINT(bugprone-empty-catch): the pool counts it
+  }
+}
+
+void storm::submit_unguarded(std::minstd_rand& random, int depth) {
+  const auto level = static_cast<priority>(random() % 3);
+  const auto quiet = [this] { ++books_.runs; };
+  switch (random() % 8) {
+    case 0: books_.accepted += pool_.try_post(job(random(), depth), level) ? 1 : 0; break;
+    case 1: {
+      auto result = pool_.submit(job(random(), depth), level);
+      ++books_.accepted;
+      if (random() % 4 == 0) result.cancel();
+      if (random() % 3 != 0) result.get();
+      break;
+    }
+    case 2: {
+      const timer later = pool_.post_after(1us * (random() % 500), job(random(), depth));
+      ++books_.accepted;
+      if (random() % 2 == 0) books_.timers_withdrawn += later.cancel() ? 1 : 0;
+      break;
+    }
+    case 3: {
+      task_group group(pool_);
+      for (auto left = random() % 70; left > 0; --left, ++books_.accepted) {
+        group.post([quiet, mine = token(books_)] { quiet(); }, level);
+      }
+      if (random() % 3 == 0) group.cancel();
+      group.wait();
+      break;
+    }
+    case 4: {
+      const std::vector<int> items(random() % 300);
+      try {
+        pool_.for_each(items, [&](int) { quiet(); });
+      } catch (const task_cancelled&) {  // NOLINT(bugprone-empty-catch): the pool counts them
+      }
+      books_.accepted += std::ssize(items);
+      break;
+    }
+    default:
+      for (auto left = random() % 20; left > 0; --left, ++books_.accepted) pool_.post(job(random(), depth), level);
+  }
+}
+
+unsigned from_environment(const char* name, unsigned otherwise) {
+  const char* text = std::getenv(name);  // NOLINT(concurrency-mt-unsafe)
+  return text != nullptr ? std::stoul(text) : otherwise;
+}
+
+TEST(Stress, EachAcceptedTaskRunsOnceOrIsCountedAsCancelled) {
+  const auto until = std::chrono::steady_clock::now() + 1s * from_environment("FLYBALL_STRESS_SECONDS", 8);
+  for (unsigned seed = from_environment("FLYBALL_STRESS_SEED", 1); std::chrono::steady_clock::now() < until; ++seed) {
+    alarm(120);
+    storm(seed).run_and_check();
+    ASSERT_FALSE(HasFailure()) << "seed " << seed;
+  }
+}
+
+}  // namespace
+}  // namespace flyball::test

@@ -1,0 +1,139 @@
+// The controller in the live pool and in the limiter. These wait for outcomes and time nothing.
+
+#include "scheduler/pools.hpp"
+
+namespace flyball::test {
+namespace {
+
+using Tuning = scratch;
+
+template <class Task, class Done>
+void feed_until(pool& workers, const Task& task, const Done& done) {
+  while (!done()) static_cast<void>(workers.try_post_for(5ms, task));
+}
+
+void nap() { std::this_thread::sleep_for(5ms); }
+
+TEST_F(Tuning, C10_GrowsForBlockingTasksAndRetiresTheSpares) {
+  std::atomic<int> decisions = 0;
+  pool workers({.max_threads = 40, .queue_capacity = 200, .idle = {.initial = 20ms, .min = 20ms},
+                .on_decision = [&](const decision& made) {
+                  EXPECT_LE(workers.stats().limit, 40);
+                  decisions += made.new_limit > made.old_limit ? 1 : 0;
+                }});
+  feed_until(workers, nap, [&] { return workers.stats().threads >= 32; });
+  workers.wait();
+  await([&] { return workers.stats().threads == 1; });
+  EXPECT_GT(decisions, 0);
+  EXPECT_EQ(workers.submit([] { return 1; }).get(), 1);
+}
+
+TEST_F(Tuning, P5_UntanglesTasksThatBlockUnseen) {
+  gate barrier;
+  pool workers({.tuning = {.patience = 20ms}});
+  for (int i = 0; i < 50; ++i) workers.post([&] { barrier.meet(50); });
+  workers.wait();
+  EXPECT_EQ(workers.stats().succeeded, 50);
+}
+
+TEST_F(Tuning, C9_StuckTasksStopCounting) {
+  gate never;
+  pool workers({.queue_capacity = 200, .tuning = {.patience = 20ms}});
+  const auto stuck = workers.stats().limit;
+  occupy(workers, never, static_cast<int>(stuck));
+  const auto compute = [] {
+    for (const auto until = std::chrono::steady_clock::now() + 200us; std::chrono::steady_clock::now() < until;) {
+    }
+  };
+  feed_until(workers, compute, [&] { return workers.stats().blocked >= stuck; });
+  never.open();
+  workers.wait();
+  EXPECT_EQ(workers.stats().blocked, 0);
+}
+
+TEST_F(Tuning, HonoursARetryAfter) {
+  for (const options& settings : {options(), fixed(1)}) {
+    pool workers(settings);
+    const auto start = std::chrono::steady_clock::now();
+    workers.submit([] { this_task::overloaded(300ms); }).get();
+    await([&] { return workers.stats().held; });
+    workers.submit([] {}).get();
+    EXPECT_GE(std::chrono::steady_clock::now() - start, 300ms);
+  }
+}
+
+TEST_F(Tuning, CountsWeights) {
+  std::atomic<double> per_task = 0;
+  pool workers({.queue_capacity = 200, .on_decision = [&](const decision& made) {
+                  if (made.samples > 0) per_task = made.throughput * 0.005 / made.old_limit;
+                }});
+  const auto heavy = [] {
+    this_task::set_weight(1e6);
+    nap();
+  };
+  feed_until(workers, heavy, [&] { return per_task > 0; });
+  EXPECT_GT(per_task, 1e3);
+}
+
+TEST_F(Tuning, StartsWarmOrWarnsAndStartsCold) {
+  const options settings{.max_threads = 12, .queue_capacity = 200, .state_file = folder() / "state"};
+  {
+    pool workers(settings);
+    feed_until(workers, nap, [&] { return workers.stats().state == control_state::steady; });
+  }
+  EXPECT_EQ(pool(settings).stats().limit, load_learned_state(settings.state_file).value_or(learned_state{0}).limit);
+  save_learned_state(settings.state_file, {.limit = 11});
+  EXPECT_EQ(pool(settings).stats().limit, 11);
+
+  std::string warning;
+  const pool cold({.state_file = write("state", "garbage"), .on_warning = [&](std::string_view text) { warning = text; }});
+  EXPECT_EQ(cold.stats().limit, pool().stats().limit);
+  EXPECT_TRUE(contains(warning, "starting cold"));
+}
+
+TEST(Limiter, GrantsUpToTheLimitInOrder) {
+  limiter gatekeeper({.min_limit = 2, .max_limit = 2});
+  auto first = gatekeeper.acquire();
+  auto second = gatekeeper.try_acquire();
+  EXPECT_TRUE(second);
+  EXPECT_FALSE(gatekeeper.try_acquire_for(2ms));
+  std::vector<int> order;
+  for (int i = 0; i < 50'000; ++i) gatekeeper.async_acquire([&, i](limiter::permit held) { order.push_back(i); held.release(); });
+  EXPECT_TRUE(order.empty());
+  first.release();
+  first.release();
+  EXPECT_EQ(order.size(), 50'000);
+  EXPECT_TRUE(std::ranges::is_sorted(order));
+  second.reset();
+  EXPECT_EQ(gatekeeper.in_use(), 0);
+}
+
+TEST(Limiter, GrowsUnderItsCallersThreads) {
+  limiter gatekeeper({.max_limit = 12});
+  crowd calls;
+  {
+    std::vector<std::jthread> callers(20);
+    for (auto& caller : callers) {
+      caller = std::jthread([&](const std::stop_token& stop) {
+        while (!stop.stop_requested()) {
+          auto held = gatekeeper.acquire();
+          calls.visit(3ms);
+          held.release();
+        }
+      });
+    }
+    await([&] { return gatekeeper.limit() == 12; });
+  }
+  EXPECT_LE(calls.take_most(), 12);
+}
+
+TEST(Limiter, WaitsOutARetryAfter) {
+  limiter gatekeeper;
+  const auto start = std::chrono::steady_clock::now();
+  gatekeeper.acquire().release_overloaded(50ms);
+  gatekeeper.acquire().release();
+  EXPECT_GE(std::chrono::steady_clock::now() - start, 50ms);
+}
+
+}  // namespace
+}  // namespace flyball::test
