@@ -1,4 +1,5 @@
-// The experiments behind the docs. Each prints Markdown, and writes its charts to the present folder.
+// The experiments behind the docs. Each prints Markdown, and writes its charts to the present
+// folder.
 #pragma once
 
 #include <algorithm>

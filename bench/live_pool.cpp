@@ -24,13 +24,15 @@ using steady = std::chrono::steady_clock;
 // First-come, first-served servers with exponential service, behind a round trip.
 class timed_resource {
  public:
-  timed_resource(std::size_t servers, seconds service, seconds trip) : service_(1 / service.count()), trip_(trip) {
+  timed_resource(std::size_t servers, seconds service, seconds trip)
+      : service_(1 / service.count()), trip_(trip) {
     for (std::size_t i = 0; i < servers; ++i) free_at_.emplace(0);
   }
 
   void call() {
     std::unique_lock guard(mutex_);
-    const seconds served = std::max<seconds>(steady::now() - start_, free_at_.top()) + seconds(service_(random_));
+    const seconds served =
+        std::max<seconds>(steady::now() - start_, free_at_.top()) + seconds(service_(random_));
     free_at_.pop();
     free_at_.push(served);
     guard.unlock();
@@ -51,7 +53,8 @@ template <class F>
 double rate_of(pool& workers, seconds length, const F& task) {
   const steady::time_point start = steady::now();
   while (steady::now() - start < length) static_cast<void>(workers.try_post_for(10ms, task));
-  const double rate = static_cast<double>(workers.stats().succeeded) / seconds(steady::now() - start).count();
+  const double rate =
+      static_cast<double>(workers.stats().succeeded) / seconds(steady::now() - start).count();
   workers.shutdown(shutdown_mode::cancel);
   return rate;
 }
@@ -67,14 +70,18 @@ void pool_against_mva() {
     pool workers({.min_threads = size, .max_threads = size});
     const double measured = rate_of(workers, 5s, [&resource] { resource.call(); });
     const double exact = models::solve(model, size).throughput;
-    fmt::print("| {} | {:.0f} | {:.0f} | {:+.1f} % |\n", size, exact, measured, 100 * (measured / exact - 1));
+    fmt::print("| {} | {:.0f} | {:.0f} | {:+.1f} % |\n", size, exact, measured,
+               100 * (measured / exact - 1));
   }
 }
 
 void cpu_bound() {
   constexpr int pairs = 3;
   const std::size_t cores = pool().stats().limit;
-  fmt::print("| steps per task | tasks per second, {} fixed threads | tuned, as a share | final limit |\n|---|---|---|---|\n", cores);
+  fmt::print(
+      "| steps per task | tasks per second, {} fixed threads | tuned, as a share | final limit "
+      "|\n|---|---|---|---|\n",
+      cores);
   for (const std::uint64_t steps : {50'000U, 5'000'000U}) {
     const auto compute = [steps] {
       std::atomic<std::uint64_t> value{1};
@@ -93,7 +100,8 @@ void cpu_bound() {
       }});
       tuned_rate += rate_of(tuned, 3s, compute) / pairs;
     }
-    fmt::print("| {} | {:.0f} | {:.1f} % | {} |\n", steps, fixed_rate, 100 * tuned_rate / fixed_rate, limit);
+    fmt::print("| {} | {:.0f} | {:.1f} % | {} |\n", steps, fixed_rate,
+               100 * tuned_rate / fixed_rate, limit);
   }
 }
 

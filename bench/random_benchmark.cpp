@@ -26,7 +26,8 @@ struct scores {
   std::vector<double> refused;
 };
 
-std::vector<client_totals> run_all(const std::vector<random_system>& systems, const steering_for& steering) {
+std::vector<client_totals> run_all(const std::vector<random_system>& systems,
+                                   const steering_for& steering) {
   std::vector<scenario> plans;
   for (std::size_t i = 0; i < systems.size(); ++i) {
     plans.push_back(systems[i].plan);
@@ -39,34 +40,42 @@ std::vector<client_totals> run_all(const std::vector<random_system>& systems, co
 
 std::size_t best_size(const random_system& system) {
   std::vector<scenario> plans(system.promising_sizes.size(), shortened(system));
-  for (std::size_t i = 0; i < plans.size(); ++i) plans[i].clients = {{fixed(system.promising_sizes[i])}};
+  for (std::size_t i = 0; i < plans.size(); ++i)
+    plans[i].clients = {{fixed(system.promising_sizes[i])}};
   const std::vector<simulation> runs = sweep(plans);
-  const auto best = std::ranges::max_element(runs, {}, [](const simulation& run) { return run.clients[0].total.work; });
+  const auto best = std::ranges::max_element(
+      runs, {}, [](const simulation& run) { return run.clients[0].total.work; });
   return system.promising_sizes[static_cast<std::size_t>(best - runs.begin())];
 }
 
 void add(scores& to, const client_totals& run, const client_totals& best) {
   to.work.push_back(run.work / best.work);
   to.latency.push_back(run.latency());
-  to.refused.push_back(100 * static_cast<double>(run.refused) / static_cast<double>(run.refused + run.succeeded + 1));
+  to.refused.push_back(100 * static_cast<double>(run.refused) /
+                       static_cast<double>(run.refused + run.succeeded + 1));
 }
 
 void print_header(const char* subject) {
-  fmt::print("| {} | systems | work: median | 5th percentile | worst | latency: median | 95th percentile | refused: median | 95th percentile |\n"
-             "|---|---|---|---|---|---|---|---|---|\n", subject);
+  fmt::print(
+      "| {} | systems | work: median | 5th percentile | worst | latency: median | 95th percentile "
+      "| refused: median | 95th percentile |\n"
+      "|---|---|---|---|---|---|---|---|---|\n",
+      subject);
 }
 
 void print_row(const std::string& name, const scores& got) {
-  fmt::print("| {} | {} | {:.3f} | {:.3f} | {:.2f} | {:.2f} | {:.2f} | {:.1f} % | {:.1f} % |\n", name, got.work.size(),
-             quantile(got.work, 0.5), quantile(got.work, 0.05), quantile(got.work, 0), quantile(got.latency, 0.5),
-             quantile(got.latency, 0.95), quantile(got.refused, 0.5), quantile(got.refused, 0.95));
+  fmt::print("| {} | {} | {:.3f} | {:.3f} | {:.2f} | {:.2f} | {:.2f} | {:.1f} % | {:.1f} % |\n",
+             name, got.work.size(), quantile(got.work, 0.5), quantile(got.work, 0.05),
+             quantile(got.work, 0), quantile(got.latency, 0.5), quantile(got.latency, 0.95),
+             quantile(got.refused, 0.5), quantile(got.refused, 0.95));
 }
 
 std::vector<std::string> classes_of(const random_system& system) {
   std::string knee = "knee: 100 and over";
   if (system.knee < 100) knee = system.knee < 6 ? "knee: under 6" : "knee: 6 to 100";
   return {"fault: " + system.fault, "times: " + system.times, knee,
-          system.plan.length > seconds(45) ? "tasks: over 90 ms (500 rounds)" : "tasks: under 90 ms (45 s)"};
+          system.plan.length > seconds(45) ? "tasks: over 90 ms (500 rounds)"
+                                           : "tasks: under 90 ms (45 s)"};
 }
 
 }  // namespace
@@ -76,11 +85,15 @@ void random_benchmark() {
   for (std::uint64_t i = 0; i < system_count; ++i) {
     systems.push_back(make_random_system(first_seed + i, most_tasks_per_second));
   }
-  const std::vector<client_totals> best = run_all(systems, [&](std::size_t i) { return fixed(best_size(systems[i])); });
-  const auto unloaded = [&](std::size_t i) { return unloaded_duration(systems[i].plan.service.stations); };
+  const std::vector<client_totals> best =
+      run_all(systems, [&](std::size_t i) { return fixed(best_size(systems[i])); });
+  const auto unloaded = [&](std::size_t i) {
+    return unloaded_duration(systems[i].plan.service.stations);
+  };
   const std::vector<std::pair<std::string, steering_for>> controllers{
       {"flyball", [](std::size_t) { return tcc({.initial_limit = 2}); }},
-      {"paper preset", [](std::size_t) { return tcc({.initial_limit = 2, .tuning = tuning::paper()}); }},
+      {"paper preset",
+       [](std::size_t) { return tcc({.initial_limit = 2, .tuning = tuning::paper()}); }},
       {"64 threads", [](std::size_t) { return fixed(64); }},
       {"AIMD", [&](std::size_t i) { return aimd(2 * unloaded(i)); }},
       {"Vegas+", [](std::size_t) { return vegas_plus(); }},
@@ -97,12 +110,14 @@ void random_benchmark() {
     for (std::size_t i = 0; i < runs.size(); ++i) {
       add(all, runs[i], best[i]);
       if (name != "flyball") continue;
-      for (const std::string& group : classes_of(systems[i])) add(by_class[group], runs[i], best[i]);
+      for (const std::string& group : classes_of(systems[i]))
+        add(by_class[group], runs[i], best[i]);
     }
     print_row(name, all);
     picture.lines.push_back({.name = name, .points = {}});
     for (int percent = 0; percent <= 100; ++percent) {
-      picture.lines.back().points.push_back({static_cast<double>(percent), quantile(all.work, percent / 100.0)});
+      picture.lines.back().points.push_back(
+          {static_cast<double>(percent), quantile(all.work, percent / 100.0)});
     }
   }
   fmt::print("\n");

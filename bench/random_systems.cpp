@@ -71,7 +71,8 @@ void add_fault(random_system& system, dice& roll) {
   models::conditions& service = system.plan.service;
   if (system.fault == "cliff" || system.fault == "thrash") {
     const bool cliff = system.fault == "cliff";
-    service.thrash_above = whole(system.knee * (cliff ? roll.between(0.6, 1.5) : roll.between(1, 2)));
+    service.thrash_above =
+        whole(system.knee * (cliff ? roll.between(0.6, 1.5) : roll.between(1, 2)));
     // The slowdown at twice the threshold.
     const double slowdown = cliff ? roll.log_between(3, 30) : roll.log_between(0.05, 1);
     service.thrash = slowdown / static_cast<double>(service.thrash_above);
@@ -100,9 +101,9 @@ void add_fault(random_system& system, dice& roll) {
 random_system make_random_system(std::uint64_t seed, double most_tasks_per_second) {
   constexpr auto shapes = std::to_array<std::string_view>(
       {"constant", "exponential", "lognormal", "pareto", "empirical"});
-  constexpr auto faults = std::to_array<std::string_view>(
-      {"none", "none", "two stations", "cliff", "thrash", "refusals", "quota", "bad events",
-       "pauses", "change"});
+  constexpr auto faults =
+      std::to_array<std::string_view>({"none", "none", "two stations", "cliff", "thrash",
+                                       "refusals", "quota", "bad events", "pauses", "change"});
 
   dice roll(seed);
   random_system system;
@@ -114,7 +115,8 @@ random_system make_random_system(std::uint64_t seed, double most_tasks_per_secon
   system.fault = roll.one_of(faults);
 
   const double at_bottleneck = roll.log_between(0.05, 1);
-  const std::size_t servers = std::max<std::size_t>(1, static_cast<std::size_t>(system.knee * at_bottleneck));
+  const std::size_t servers =
+      std::max<std::size_t>(1, static_cast<std::size_t>(system.knee * at_bottleneck));
   const seconds service_time = system.duration * static_cast<double>(servers) / system.knee;
   seconds rest = system.duration - service_time;
   models::network& stations = system.plan.service.stations;

@@ -21,7 +21,9 @@ using namespace models;
 
 void competitor() {
   constexpr std::uint64_t seeds = 10;
-  fmt::print("| competitor's threads | flyball's mean share | highest of {} runs |\n|---|---|---|\n", seeds);
+  fmt::print(
+      "| competitor's threads | flyball's mean share | highest of {} runs |\n|---|---|---|\n",
+      seeds);
   for (const std::size_t rival : {20U, 64U, 200U}) {
     std::vector<scenario> plans;
     for (std::uint64_t seed = 1; seed <= seeds; ++seed) {
@@ -35,26 +37,31 @@ void competitor() {
       const seconds own = run.clients[0].total.work;
       shares.push_back(100 * own / (own + run.clients[1].total.work));
     }
-    fmt::print("| {} | {:.1f} % | {:.1f} % |\n", rival, std::reduce(shares.begin(), shares.end()) / seeds, quantile(shares, 1));
+    fmt::print("| {} | {:.1f} % | {:.1f} % |\n", rival,
+               std::reduce(shares.begin(), shares.end()) / seeds, quantile(shares, 1));
   }
 }
 
 void instances() {
   constexpr std::size_t servers = 16;
   constexpr std::size_t hours = 24;
-  const auto setups = std::to_array<std::pair<int, seconds>>({{2, 0s}, {2, 120s}, {8, 120s}, {8, 0s}});
+  const auto setups =
+      std::to_array<std::pair<int, seconds>>({{2, 0s}, {2, 120s}, {8, 120s}, {8, 0s}});
   std::vector<scenario> plans;
   for (const auto& [count, epoch] : setups) {
     scenario day{.service = {.stations = {{.servers = servers, .service_time = 25ms}, delay(75ms)}},
                  .clients = {},
                  .length = 24h,
                  .slices = hours};
-    for (int i = 0; i < count; ++i) day.clients.push_back({tcc({.tuning = {.epoch = epoch}}), {{.from = i * 17s}}});
+    for (int i = 0; i < count; ++i)
+      day.clients.push_back({tcc({.tuning = {.epoch = epoch}}), {{.from = i * 17s}}});
     plans.push_back(day);
   }
   const std::vector<simulation> runs = sweep(plans);
-  fmt::print("| instances | epoch | utilisation | Jain's index | threads in all, hours 2 to 7 | hours 19 to 24 | latency |\n"
-             "|---|---|---|---|---|---|---|\n");
+  fmt::print(
+      "| instances | epoch | utilisation | Jain's index | threads in all, hours 2 to 7 | hours 19 "
+      "to 24 | latency |\n"
+      "|---|---|---|---|---|---|---|\n");
   for (std::size_t i = 0; i < runs.size(); ++i) {
     double sum = 0;
     double squares = 0;
@@ -71,8 +78,8 @@ void instances() {
     const auto& [count, epoch] = setups.at(i);
     fmt::print("| {} | {} | {:.1f} % | {:.3f} | {:.0f} | {:.0f} | {:.2f} |\n", count,
                epoch > 0s ? fmt::format("{:g} s", epoch.count()) : "none",
-               100 * sum / (servers * plans[i].length.count()), sum * sum / (count * squares), early, late,
-               runs[i].clients[0].total.latency());
+               100 * sum / (servers * plans[i].length.count()), sum * sum / (count * squares),
+               early, late, runs[i].clients[0].total.latency());
   }
 }
 
@@ -103,7 +110,8 @@ void wrong_decisions() {
     const std::vector<double> curve = throughput_curve(plans[i].service.stations, 1024);
     control_state before = control_state::base;
     for (const decision& made : logs[i]) {
-      if (std::exchange(before, made.state) != control_state::add_thread || made.compared_to == 0) continue;
+      if (std::exchange(before, made.state) != control_state::add_thread || made.compared_to == 0)
+        continue;
       // Eq. 12 to 14, on the true shortening of the gap between completions.
       const double shortening = 1 - curve[made.compared_from] / curve[made.compared_to];
       const double threshold = made.needed_gain / (1 + made.needed_gain);
@@ -115,9 +123,11 @@ void wrong_decisions() {
       }
     }
   }
-  fmt::print("| add or stop decisions outside the zone | count | wrong | allowed |\n|---|---|---|---|\n");
+  fmt::print(
+      "| add or stop decisions outside the zone | count | wrong | allowed |\n|---|---|---|---|\n");
   for (const tally& one : tallies) {
-    fmt::print("| {} | {} | {:.2f} % | {:.0f} % |\n", one.name, one.decided, 100.0 * one.wrong / one.decided, 100 * (1 - rules.confidence));
+    fmt::print("| {} | {} | {:.2f} % | {:.0f} % |\n", one.name, one.decided,
+               100.0 * one.wrong / one.decided, 100 * (1 - rules.confidence));
   }
 }
 

@@ -11,8 +11,8 @@ namespace flyball::charts {
 namespace {
 
 // Okabe and Ito's colours, which colour-blind readers can tell apart.
-constexpr auto colours =
-    std::to_array<std::string_view>({"#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"});
+constexpr auto colours = std::to_array<std::string_view>(
+    {"#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"});
 
 constexpr double left = 64;
 constexpr double right = 20;
@@ -52,7 +52,8 @@ class scale {
     std::vector<double> values;
     const double decades = logarithmic_ ? std::log10(high_ / low_) : 0;
     const double base = decades > 2.5 ? std::pow(10, std::ceil(decades / 8)) : 2;
-    const double first = std::ceil((logarithmic_ ? std::log(low_) / std::log(base) : low_ / step()) - 1e-9);
+    const double first =
+        std::ceil((logarithmic_ ? std::log(low_) / std::log(base) : low_ / step()) - 1e-9);
     for (int i = 0; i < 12; ++i) {
       const double value = logarithmic_ ? std::pow(base, first + i) : (first + i) * step();
       if (value <= high_ * (1 + 1e-9)) values.push_back(value + 0.0);
@@ -79,12 +80,15 @@ class scale {
 
 std::string text_at(double x, double y, std::string_view anchor, std::string_view text,
                     std::string_view extra = "") {
-  return fmt::format(R"(<text x="{:.1f}" y="{:.1f}" text-anchor="{}"{}>{}</text>)" "\n", x, y, anchor,
-                     extra, escape(text));
+  return fmt::format(R"(<text x="{:.1f}" y="{:.1f}" text-anchor="{}"{}>{}</text>)"
+                     "\n",
+                     x, y, anchor, extra, escape(text));
 }
 
 std::string grid_line(double x1, double y1, double x2, double y2) {
-  return fmt::format(R"(<path d="M{:.1f} {:.1f}L{:.1f} {:.1f}" stroke="#ddd"/>)" "\n", x1, y1, x2, y2);
+  return fmt::format(R"(<path d="M{:.1f} {:.1f}L{:.1f} {:.1f}" stroke="#ddd"/>)"
+                     "\n",
+                     x1, y1, x2, y2);
 }
 
 std::string draw(const std::vector<point>& places, mark style, std::string_view colour) {
@@ -97,7 +101,8 @@ std::string draw(const std::vector<point>& places, mark style, std::string_view 
   }
   if (style == mark::dots || style == mark::line_and_dots) {
     for (const point& at : places) {
-      svg += fmt::format(R"(<circle cx="{:.1f}" cy="{:.1f}" r="3.5" fill="{}"/>)", at.x, at.y, colour);
+      svg +=
+          fmt::format(R"(<circle cx="{:.1f}" cy="{:.1f}" r="3.5" fill="{}"/>)", at.x, at.y, colour);
     }
   }
   return svg;
@@ -126,21 +131,25 @@ std::string to_svg(const chart& picture) {
   std::string svg = fmt::format(
       R"(<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {0} {1}" width="{0}" height="{1}" )"
       R"(role="img" font-family="sans-serif" font-size="12" fill="#222"><title>{2}</title>)"
-      R"(<rect width="{0}" height="{1}" fill="#fff"/>)" "\n",
+      R"(<rect width="{0}" height="{1}" fill="#fff"/>)"
+      "\n",
       picture.width, picture.height, escape(picture.title));
   for (const band& tint : picture.bands) {
     svg += fmt::format(R"(<rect x="{:.1f}" y="{}" width="{:.1f}" height="{}" fill="{}"/>)",
                        x(tint.from), top, x(tint.to) - x(tint.from), floor - top, tint.colour);
   }
   for (const double tick : x.ticks()) {
-    svg += grid_line(x(tick), top, x(tick), floor) + text_at(x(tick), floor + 16, "middle", fmt::format("{:g}", tick));
+    svg += grid_line(x(tick), top, x(tick), floor) +
+           text_at(x(tick), floor + 16, "middle", fmt::format("{:g}", tick));
   }
   for (const double tick : y.ticks()) {
-    svg += grid_line(left, y(tick), edge, y(tick)) + text_at(left - 6, y(tick) + 4, "end", fmt::format("{:g}", tick));
+    svg += grid_line(left, y(tick), edge, y(tick)) +
+           text_at(left - 6, y(tick) + 4, "end", fmt::format("{:g}", tick));
   }
   svg += text_at(left, 20, "start", picture.title, R"( font-size="14" font-weight="bold")");
   svg += text_at((left + edge) / 2, floor + 36, "middle", picture.x.title);
-  svg += text_at(-(top + floor) / 2, 14, "middle", picture.y.title, R"svg( transform="rotate(-90)")svg");
+  svg += text_at(-(top + floor) / 2, 14, "middle", picture.y.title,
+                 R"svg( transform="rotate(-90)")svg");
 
   double legend = left;
   for (std::size_t i = 0; i < picture.lines.size(); ++i) {
@@ -153,8 +162,10 @@ std::string to_svg(const chart& picture) {
     svg += draw(places, line.style, colour);
     if (line.name.empty()) continue;
     constexpr double letter_width = 6.6;
-    svg += line.style == mark::dots ? draw({{legend + 8, 38}}, mark::dots, colour)
-                                    : draw({{legend, 38}, {legend + 16, 38}}, line.style == mark::dashed ? mark::dashed : mark::line, colour);
+    svg += line.style == mark::dots
+               ? draw({{legend + 8, 38}}, mark::dots, colour)
+               : draw({{legend, 38}, {legend + 16, 38}},
+                      line.style == mark::dashed ? mark::dashed : mark::line, colour);
     svg += text_at(legend + 21, 42, "start", line.name);
     legend += 36 + letter_width * static_cast<double>(line.name.size());
   }

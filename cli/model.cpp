@@ -36,11 +36,12 @@ model read_model(const arguments& given) {
   for (const std::string& text : given.all("--station")) {
     const std::size_t colon = text.find(':');
     if (colon == std::string::npos) {
-      throw std::invalid_argument(fmt::format("--station takes SERVERS:TIME, such as 8:4ms, not '{}'", text));
+      throw std::invalid_argument(
+          fmt::format("--station takes SERVERS:TIME, such as 8:4ms, not '{}'", text));
     }
-    read.stations.push_back(
-        {.servers = parse_count("a station's servers", text.substr(0, colon), 1, models::max_threads),
-         .service_time = time("a station's time", text.substr(colon + 1))});
+    read.stations.push_back({.servers = parse_count("a station's servers", text.substr(0, colon), 1,
+                                                    models::max_threads),
+                             .service_time = time("a station's time", text.substr(colon + 1))});
     if (read.stations.back().service_time == seconds(0)) {
       throw std::invalid_argument(fmt::format("a station's time must be above 0 in '{}'", text));
     }
@@ -49,7 +50,8 @@ model read_model(const arguments& given) {
     read.stations.push_back(models::delay(time("--delay", text)));
   }
   if (has_unit.size() > 1) {
-    throw std::invalid_argument("some times have a unit and some do not; give one to all or to none");
+    throw std::invalid_argument(
+        "some times have a unit and some do not; give one to all or to none");
   }
   read.in_seconds = has_unit.contains(true);
   return read;
@@ -72,16 +74,20 @@ json to_json(const model& system, const models::solution& answer) {
 
 void print_solution(const model& system, const models::solution& answer) {
   fmt::print("{} threads: {:.6g} tasks per {}, bottleneck {:.1f} % busy\n\n", answer.threads,
-             answer.throughput, system.in_seconds ? "second" : "unit of time", 100 * answer.utilization);
-  fmt::print("{:>8} {:>12} {:>8} {:>10} {:>12}\n", "servers", "service", "busy", "present", "residence");
+             answer.throughput, system.in_seconds ? "second" : "unit of time",
+             100 * answer.utilization);
+  fmt::print("{:>8} {:>12} {:>8} {:>10} {:>12}\n", "servers", "service", "busy", "present",
+             "residence");
   for (std::size_t i = 0; i < answer.stations.size(); ++i) {
     const models::station& place = system.stations[i];
     const models::station_load& load = answer.stations[i];
     const auto time = [&](seconds value) {
-      return system.in_seconds ? fmt::format("{:.4g} ms", 1e3 * value.count()) : fmt::format("{:.4g}", value.count());
+      return system.in_seconds ? fmt::format("{:.4g} ms", 1e3 * value.count())
+                               : fmt::format("{:.4g}", value.count());
     };
     fmt::print("{:>8} {:>12} {:>8} {:>10.2f} {:>12}\n",
-               place.servers > 0 ? std::to_string(place.servers) : "delay", time(place.service_time),
+               place.servers > 0 ? std::to_string(place.servers) : "delay",
+               time(place.service_time),
                place.servers > 0 ? fmt::format("{:.1f} %", 100 * load.utilization) : "",
                load.queue_length, time(load.residence_time));
   }
@@ -96,12 +102,15 @@ int show_choice(const model& system, std::size_t most, bool as_json) {
   const std::vector<double> curve = models::throughput_curve(system.stations, widest);
   const double capacity = models::capacity(system.stations);
   std::set<std::size_t> sizes{choice.threads};
-  for (std::size_t row = 1; row <= rows; ++row) sizes.insert(std::max<std::size_t>(1, row * widest / rows));
+  for (std::size_t row = 1; row <= rows; ++row)
+    sizes.insert(std::max<std::size_t>(1, row * widest / rows));
 
   if (as_json) {
     json result = to_json(system, answer);
     for (const std::size_t size : sizes) {
-      result["curve"].push_back({{"threads", size}, {"throughput", curve[size]}, {"utilization", curve[size] / capacity}});
+      result["curve"].push_back({{"threads", size},
+                                 {"throughput", curve[size]},
+                                 {"utilization", curve[size] / capacity}});
     }
     for (const decision& made : choice.decisions) {
       result["decisions"].push_back({{"state", to_string(made.state)},
@@ -122,7 +131,8 @@ int show_choice(const model& system, std::size_t most, bool as_json) {
   }
   fmt::print("\nflyball would choose ");
   print_solution(system, answer);
-  if (choice.threads == most) fmt::print("\nThat is the most allowed; raise it with --max-threads.\n");
+  if (choice.threads == most)
+    fmt::print("\nThat is the most allowed; raise it with --max-threads.\n");
   return 0;
 }
 
@@ -131,7 +141,8 @@ int run(const arguments& given) {
   const auto threads = given.text("--threads");
   if (!threads) {
     const std::string most = given.text("--max-threads").value_or("100000");
-    return show_choice(system, parse_count("--max-threads", most, 1, models::max_threads), given.has("--json"));
+    return show_choice(system, parse_count("--max-threads", most, 1, models::max_threads),
+                       given.has("--json"));
   }
   const models::solution answer =
       models::solve(system.stations, parse_count("--threads", *threads, 1, models::max_threads));
@@ -146,15 +157,19 @@ int run(const arguments& given) {
 }  // namespace
 
 command model_command() {
-  return {.name = "model",
-          .summary = "How many threads would this system want, and what would flyball choose?",
-          .example = "flyball model --station 8:4ms --delay 20ms",
-          .parameters = {{"--station", "SERVERS:TIME", "A resource that each task visits, and its mean service time", true, true},
-                         {"--delay", "TIME", "Time for which a task waits for nobody, such as a round trip", false, true},
-                         {"--threads", "N", "Solve for this size instead of running the controller"},
-                         {"--max-threads", "N", "The most that the controller may choose (default 100000)"},
-                         json_flag()},
-          .run = run};
+  return {
+      .name = "model",
+      .summary = "How many threads would this system want, and what would flyball choose?",
+      .example = "flyball model --station 8:4ms --delay 20ms",
+      .parameters = {{"--station", "SERVERS:TIME",
+                      "A resource that each task visits, and its mean service time", true, true},
+                     {"--delay", "TIME",
+                      "Time for which a task waits for nobody, such as a round trip", false, true},
+                     {"--threads", "N", "Solve for this size instead of running the controller"},
+                     {"--max-threads", "N",
+                      "The most that the controller may choose (default 100000)"},
+                     json_flag()},
+      .run = run};
 }
 
 }  // namespace flyball::cli

@@ -22,12 +22,20 @@ std::size_t parse_count(std::string_view what, std::string_view text, std::size_
 }
 
 parsed_time parse_time(std::string_view what, std::string_view text) {
-  constexpr auto units = std::to_array<std::pair<std::string_view, double>>(
-      {{"ns", 1e-9}, {"us", 1e-6}, {"µs", 1e-6}, {"ms", 1e-3}, {"s", 1}, {"min", 60}, {"m", 60}, {"h", 3600}, {"", 1}});
+  constexpr auto units = std::to_array<std::pair<std::string_view, double>>({{"ns", 1e-9},
+                                                                             {"us", 1e-6},
+                                                                             {"µs", 1e-6},
+                                                                             {"ms", 1e-3},
+                                                                             {"s", 1},
+                                                                             {"min", 60},
+                                                                             {"m", 60},
+                                                                             {"h", 3600},
+                                                                             {"", 1}});
   const std::string_view whole = detail::trim(text);
   for (const auto& [unit, length] : units) {
     if (!whole.ends_with(unit)) continue;
-    const auto number = detail::parse_number<double>(detail::trim(whole.substr(0, whole.size() - unit.size())));
+    const auto number =
+        detail::parse_number<double>(detail::trim(whole.substr(0, whole.size() - unit.size())));
     if (number && std::isfinite(*number * length) && *number >= 0) {
       return {.value = seconds(*number * length), .has_unit = !unit.empty()};
     }

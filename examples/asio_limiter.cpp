@@ -65,5 +65,6 @@ int main() {
   client requests(io, 10000);
   requests.start();
   io.run();
-  std::cout << "the knee is at 32 requests in flight; the limiter chose " << requests.limit() << '\n';
+  std::cout << "the knee is at 32 requests in flight; the limiter chose " << requests.limit()
+            << '\n';
 }

@@ -54,10 +54,10 @@ class convolution {
       }
     }
     if (threads < 1 || threads > max_threads || threads * servers > max_threads_times_servers) {
-      throw std::invalid_argument(
-          "flyball: cannot solve for " + std::to_string(threads) + " threads: the range is 1 to " +
-          std::to_string(max_threads) + ", and threads times servers at most " +
-          std::to_string(max_threads_times_servers));
+      throw std::invalid_argument("flyball: cannot solve for " + std::to_string(threads) +
+                                  " threads: the range is 1 to " + std::to_string(max_threads) +
+                                  ", and threads times servers at most " +
+                                  std::to_string(max_threads_times_servers));
     }
     unit_ = std::max(seconds(1 / capacity(stations)),
                      unloaded_duration(stations) / static_cast<double>(threads));

@@ -34,7 +34,8 @@ class random_times {
 
   static void normalise(distribution& times) {
     const double total = std::reduce(times.samples.begin(), times.samples.end());
-    for (double& sample : times.samples) sample *= static_cast<double>(times.samples.size()) / total;
+    for (double& sample : times.samples)
+      sample *= static_cast<double>(times.samples.size()) / total;
   }
 
  private:

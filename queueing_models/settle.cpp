@@ -60,7 +60,8 @@ settlement settle(const network& stations, const controller_options& options, st
   return settle(
       [&](std::size_t threads) {
         if (threads >= known.size()) {
-          known = throughput_curve(stations, std::max(threads, std::min(2 * threads, options.max_limit)));
+          known = throughput_curve(stations,
+                                   std::max(threads, std::min(2 * threads, options.max_limit)));
         }
         return known[threads];
       },

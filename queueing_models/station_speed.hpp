@@ -32,7 +32,8 @@ namespace flyball::models::detail {
 
 // Tasks per second, at best.
 [[nodiscard]] inline double capacity(const station& place) {
-  if (is_delay(place) || demand(place) <= seconds(0)) return std::numeric_limits<double>::infinity();
+  if (is_delay(place) || demand(place) <= seconds(0))
+    return std::numeric_limits<double>::infinity();
   const double best =
       place.speeds.empty() ? static_cast<double>(place.servers) : std::ranges::max(place.speeds);
   return best / demand(place).count();

@@ -2,16 +2,23 @@ find_package(GTest REQUIRED)
 find_package(Python3 REQUIRED COMPONENTS Interpreter)
 include(GoogleTest)
 
-set(FLYBALL_REFERENCE_DATA ${PROJECT_SOURCE_DIR}/../shared/data CACHE PATH
-  "Reference data that is not part of the project; tests that need it are skipped without it")
+# Every public header must compile alone.
+file(GLOB_RECURSE headers CONFIGURE_DEPENDS RELATIVE ${PROJECT_SOURCE_DIR}/include
+  ${PROJECT_SOURCE_DIR}/include/*.hpp)
+add_library(header_check OBJECT)
+flyball_configure(header_check)
+target_link_libraries(header_check PRIVATE flyball::flyball)
+foreach(header IN LISTS headers)
+  file(CONFIGURE OUTPUT ${header}.cpp CONTENT "#include <${header}>\n")
+  target_sources(header_check PRIVATE ${CMAKE_CURRENT_BINARY_DIR}/${header}.cpp)
+endforeach()
 
 add_library(test_main STATIC main.cpp)
 flyball_configure(test_main)
 target_link_libraries(test_main PUBLIC flyball::flyball GTest::gtest)
 target_include_directories(test_main PUBLIC ${CMAKE_CURRENT_SOURCE_DIR} ${PROJECT_SOURCE_DIR}/runtime)
 target_compile_definitions(test_main PUBLIC
-  FLYBALL_FIXTURES="${CMAKE_CURRENT_SOURCE_DIR}/fixtures"
-  FLYBALL_REFERENCE_DATA="${FLYBALL_REFERENCE_DATA}")
+  FLYBALL_FIXTURES="${CMAKE_CURRENT_SOURCE_DIR}/fixtures")
 
 # Labels: "threads" run under ThreadSanitizer too, and "long" only without sanitizers.
 function(flyball_tests name label)
@@ -20,7 +27,7 @@ function(flyball_tests name label)
   flyball_program(${name} ${sources} LINK test_main ${tests_LINK})
   # The tests' own speed does not matter, and their build time does.
   target_compile_options(${name} PRIVATE -O0 -Wno-conversion -Wno-sign-conversion)
-  gtest_discover_tests(${name} DISCOVERY_TIMEOUT 60 PROPERTIES LABELS ${label})
+  gtest_discover_tests(${name} DISCOVERY_MODE PRE_TEST DISCOVERY_TIMEOUT 60 PROPERTIES LABELS ${label})
 endfunction()
 
 flyball_tests(policy_tests policies
@@ -37,6 +44,9 @@ endfunction()
 flyball_script_test(parking_model long scheduler/check_parking.py)
 if(FLYBALL_BUILD_CLI)
   flyball_script_test(command.model command cli/model_test.py $<TARGET_FILE:flyball_command>)
+endif()
+if(FLYBALL_BUILD_CLI AND FLYBALL_INSTALL)
+  flyball_script_test(package long package/package_test.py ${PROJECT_SOURCE_DIR} ${PROJECT_BINARY_DIR})
 endif()
 if(FLYBALL_BUILD_EXAMPLES)
   flyball_script_test(demo long examples/demo_test.py $<TARGET_FILE:flyball_demo>)

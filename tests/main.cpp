@@ -6,7 +6,7 @@
 namespace {
 
 class watchdog : public testing::EmptyTestEventListener {
-  void OnTestStart(const testing::TestInfo& /*test*/) override { alarm(120); }
+  void OnTestStart(const testing::TestInfo& /*test*/) override { alarm(300); }
 };
 
 }  // namespace

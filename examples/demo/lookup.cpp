@@ -31,8 +31,11 @@ tcp::endpoint loopback(int port) {
 
 std::string region_of(std::string_view key) {
   constexpr auto regions = std::to_array<std::string_view>({"north", "east", "south", "west"});
-  const auto add = [](std::size_t sum, char letter) { return sum + static_cast<unsigned char>(letter); };
-  return std::string(regions.at(std::accumulate(key.begin(), key.end(), std::size_t{0}, add) % regions.size()));
+  const auto add = [](std::size_t sum, char letter) {
+    return sum + static_cast<unsigned char>(letter);
+  };
+  return std::string(
+      regions.at(std::accumulate(key.begin(), key.end(), std::size_t{0}, add) % regions.size()));
 }
 
 struct connection {
@@ -71,18 +74,20 @@ class lookup_service::impl {
 
   void read(const std::shared_ptr<connection>& peer) {
     peer->request = {};
-    http::async_read(peer->socket, peer->buffer, peer->request, [this, peer](error_code error, std::size_t) {
-      if (error) return;
-      const steady::time_point arrived = steady::now();
-      steady::time_point& worker = *std::ranges::min_element(free_at_);
-      worker = std::max(worker, arrived) + work;
-      peer->timer.expires_at(worker + delay);
-      peer->timer.async_wait([this, peer, arrived](error_code) { answer(peer, arrived); });
-    });
+    http::async_read(
+        peer->socket, peer->buffer, peer->request, [this, peer](error_code error, std::size_t) {
+          if (error) return;
+          const steady::time_point arrived = steady::now();
+          steady::time_point& worker = *std::ranges::min_element(free_at_);
+          worker = std::max(worker, arrived) + work;
+          peer->timer.expires_at(worker + delay);
+          peer->timer.async_wait([this, peer, arrived](error_code) { answer(peer, arrived); });
+        });
   }
 
   void answer(const std::shared_ptr<connection>& peer, steady::time_point arrived) {
-    http::response<http::string_body> response(http::status::ok, http_1_1, region_of(peer->request.body()));
+    http::response<http::string_body> response(http::status::ok, http_1_1,
+                                               region_of(peer->request.body()));
     response.prepare_payload();
     {
       const std::lock_guard guard(mutex_);

@@ -19,27 +19,27 @@ enum class control_state : std::uint8_t { steady, base, add_thread, max, remove_
 
 // Later releases may add reasons.
 enum class decision_reason : std::uint8_t {
-  period_over,         // time to explore again
-  throughput_changed,  // the workload or the service changed
-  duration_changed,    // the same throughput, but task durations are spread differently
-  base_measured,       // the starting point of the cycle is known
-  still_saturated,     // a cut lost little throughput, so cut again
-  step_paid,           // a step up gained enough
-  step_did_not_pay,    // it did not
-  knee_estimated,      // a jump to peak throughput times unloaded duration
-  step_harmed,         // a step up lowered throughput and was undone
-  step_refused,        // a step up raised the share of failures and was undone
-  cannot_grow,         // at the upper bound, at a known wall or out of processor time
-  peak_measured,       // the cycle's highest throughput is known
-  throughput_kept,     // a smaller size keeps enough of the peak
-  throughput_lost,     // it does not
-  more_evidence,       // the other size in a comparison needs samples
-  failures_surged,     // braking: failures rose at a size that had few
-  failures_eased,      // the brake is released
-  quota_found,         // recurring surges showed a quota, and tasks are paced to it
-  no_completions,      // nothing has ended for a long time, so more tasks may start
-  completions_resumed, // and now something has
-  bounds_changed,      // the caller moved the bounds
+  period_over,          // time to explore again
+  throughput_changed,   // the workload or the service changed
+  duration_changed,     // the same throughput, but task durations are spread differently
+  base_measured,        // the starting point of the cycle is known
+  still_saturated,      // a cut lost little throughput, so cut again
+  step_paid,            // a step up gained enough
+  step_did_not_pay,     // it did not
+  knee_estimated,       // a jump to peak throughput times unloaded duration
+  step_harmed,          // a step up lowered throughput and was undone
+  step_refused,         // a step up raised the share of failures and was undone
+  cannot_grow,          // at the upper bound, at a known wall or out of processor time
+  peak_measured,        // the cycle's highest throughput is known
+  throughput_kept,      // a smaller size keeps enough of the peak
+  throughput_lost,      // it does not
+  more_evidence,        // the other size in a comparison needs samples
+  failures_surged,      // braking: failures rose at a size that had few
+  failures_eased,       // the brake is released
+  quota_found,          // recurring surges showed a quota, and tasks are paced to it
+  no_completions,       // nothing has ended for a long time, so more tasks may start
+  completions_resumed,  // and now something has
+  bounds_changed,       // the caller moved the bounds
 };
 
 struct decision {

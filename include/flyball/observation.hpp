@@ -25,13 +25,13 @@ struct observation {
   seconds cpu{0};
 
   std::uint64_t succeeded = 0;
-  std::uint64_t failed = 0;      // includes `overloaded`
+  std::uint64_t failed = 0;  // includes `overloaded`
   std::uint64_t overloaded = 0;
-  double work = 0;               // the successes' weights; throughput is work over time
-  seconds success_time{0};       // the successes' durations
-  seconds failure_time{0};       // the failures' durations
-  double root_time = 0;          // square roots of the successes' seconds: a robust spread
-  seconds retry_after{0};        // the longest pause that the service asked for
+  double work = 0;          // the successes' weights; throughput is work over time
+  seconds success_time{0};  // the successes' durations
+  seconds failure_time{0};  // the failures' durations
+  double root_time = 0;     // square roots of the successes' seconds: a robust spread
+  seconds retry_after{0};   // the longest pause that the service asked for
 
   // Adds one task that ended in the interval.
   void record(outcome result, seconds duration, double weight = 1) {

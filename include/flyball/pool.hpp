@@ -116,8 +116,8 @@ class pool {
   // Like post(), with a future for the result.
   template <detail::task_body F>
   future<detail::future_result<F>> submit(F&& body, priority level = priority::normal) {
-    auto state = std::make_shared<detail::future_task<std::decay_t<F>>>(*scheduler_,
-                                                                        std::forward<F>(body));
+    auto state =
+        std::make_shared<detail::future_task<std::decay_t<F>>>(*scheduler_, std::forward<F>(body));
     enqueue(detail::task(detail::future_ticket(state)), level);
     return future<detail::future_result<F>>(std::move(state));
   }

@@ -41,7 +41,7 @@ brake::action brake::add(const observation& seen) {
   pace_ = seconds(0);
   if (draining(seen, limit_) || failures_predate(window_, since_cut_ - seen.elapsed)) window_ = {};
   if (limit_ > least_ && fails_more(usual_, window_)) {
-    limit_ = std::max(least_, limit_ / 2);
+    limit_ = std::max(least_, limit_ / (window_.succeeded == 0 ? 4 : 2));
     window_ = {};
     since_cut_ = seconds(0);
     return action::tightened;
@@ -52,12 +52,16 @@ brake::action brake::add(const observation& seen) {
     outage_ = outage_ || window_.failed >= outage_failures;
   }
   if (seen.failed > 0 && paces()) {
-    pace_ = std::max(usual_.success_time / static_cast<double>(usual_.succeeded) -
+    // Ever more slowly, but a recovery is still noticed within a few durations.
+    constexpr double slowest = 4;
+    const seconds duration = usual_.success_time / static_cast<double>(usual_.succeeded);
+    pace_ = std::max(std::clamp(age_ / 10, duration, slowest * duration) -
                          seen.failure_time / static_cast<double>(seen.failed),
                      seconds(0));
   }
   // The tasks in flight at the cut can account for `limit_` successes and no more.
-  const std::uint64_t needed = outage_ ? limit_ + 1 : std::max<std::uint64_t>(2 * limit_, least_successes);
+  const std::uint64_t needed =
+      outage_ ? limit_ + 1 : std::max<std::uint64_t>(2 * limit_, least_successes);
   return window_.succeeded >= needed ? action::released : action::none;
 }
 

@@ -24,6 +24,10 @@ class brake {
   [[nodiscard]] seconds pace() const { return pace_; }
 
   [[nodiscard]] std::size_t surge_size() const { return surge_size_; }
+  // Whether failures go on at the lowest limit, and so have nothing to do with load.
+  [[nodiscard]] bool was_futile() const {
+    return limit_ == least_ && !outage_ && window_.failed > 0;
+  }
   [[nodiscard]] const observation& usual() const { return usual_; }
 
  private:

@@ -4,7 +4,6 @@
 #include <chrono>
 #include <cmath>
 
-
 namespace flyball::detail {
 namespace {
 
@@ -32,8 +31,8 @@ change change_detector::check_throughput() {
   const double shift = std::abs(difference::between(reference_, suspect_).gain);
   const double significant = std::log1p(significant_);
   // The suspect's own scatter would hide the change that caused it.
-  const double error = std::sqrt(reference_.variance() +
-                                 reference_.noise() / std::max(suspect_.samples(), 1.0));
+  const double error =
+      std::sqrt(reference_.variance() + reference_.noise() / std::max(suspect_.samples(), 1.0));
   doubts_ = shift > std::log(drastic_ratio) + error;
   if (suspect_.batches() >= 2 && shift > significant &&
       shift > significant / 2 + standard_errors * error) {

@@ -30,8 +30,8 @@ class change_detector {
   measurement reference_;  // fixed once precise, so that a slow drift shows too
   measurement suspect_;    // the run of batches that has strayed from it: a CUSUM
   measurement recent_;
-  measurement growing_;    // replaces recent_ when long enough
-  observation shape_;      // the latest durations
+  measurement growing_;  // replaces recent_ when long enough
+  observation shape_;    // the latest durations
   bool doubts_ = false;
 };
 

@@ -19,10 +19,9 @@ using namespace std::chrono_literals;
 using enum decision_reason;
 
 void require_sane(const observation& seen) {
-  for (const double value :
-       {seen.elapsed.count(), seen.busy.count(), seen.cpu.count(), seen.work,
-        seen.success_time.count(), seen.failure_time.count(), seen.root_time,
-        seen.retry_after.count()}) {
+  for (const double value : {seen.elapsed.count(), seen.busy.count(), seen.cpu.count(), seen.work,
+                             seen.success_time.count(), seen.failure_time.count(), seen.root_time,
+                             seen.retry_after.count()}) {
     if (!std::isfinite(value) || value < 0) {
       throw std::invalid_argument("flyball: an observation has a negative or non-finite field");
     }
@@ -58,7 +57,8 @@ class controller::machine {
     since_move_ += seen.elapsed;
     backlog_ = !detail::starved(seen, limit_);
     const std::optional<detail::batch> closed = meter_.add(seen, limit_);
-    if (adaptive_ && (handle_silence(seen) || handle_failures(seen) || handle_collapse(seen))) return;
+    if (adaptive_ && (handle_silence(seen) || handle_failures(seen) || handle_collapse(seen)))
+      return;
     if (backlog_) search_.spend(seen);
     if (limit_ < target_) {
       ramp(seen);
@@ -101,7 +101,9 @@ class controller::machine {
 
   void set_cores(std::size_t cores) { search_.room().set_cores(cores); }
   [[nodiscard]] std::size_t limit() const { return limit_; }
-  [[nodiscard]] seconds hold() const { return std::max({hold_, brake_ ? brake_->pace() : quota_.wait(), seconds(0)}); }
+  [[nodiscard]] seconds hold() const {
+    return std::max({hold_, brake_ ? seconds(0) : quota_.wait(), seconds(0)});
+  }
   [[nodiscard]] control_state state() const { return search_.state(); }
   [[nodiscard]] seconds stuck_after() const { return stall_.stuck_after(meter_.duration()); }
   [[nodiscard]] std::optional<learned_state> learned() const { return search_.learned(); }
@@ -130,13 +132,17 @@ class controller::machine {
     const std::size_t least = search_.room().least();
     // When everything fails and nothing more can be done, looking ever more often is waste.
     constexpr std::uint64_t plenty = 1'000'000;
-    futile_failures_ = seen.succeeded > 0 || limit_ > least ? 0 : std::min(futile_failures_ + seen.failed, plenty);
+    futile_failures_ =
+        seen.succeeded > 0 || limit_ > least ? 0 : std::min(futile_failures_ + seen.failed, plenty);
     const bool was_paced = quota_.known();
     quota_.add(seen);
     if (brake_) {
       const auto action = brake_->add(seen);
-      if (action == detail::brake::action::tightened) override_with(brake_->limit(), failures_surged);
-      if (action == detail::brake::action::released) release_brake(*std::exchange(brake_, std::nullopt));
+      hold_ = std::max(hold_, brake_->pace());
+      if (action == detail::brake::action::tightened)
+        override_with(brake_->limit(), failures_surged);
+      if (action == detail::brake::action::released)
+        release_brake(*std::exchange(brake_, std::nullopt));
       return true;
     }
     successes_since_brake_ += seen.succeeded;
@@ -167,15 +173,12 @@ class controller::machine {
   void release_brake(const detail::brake& released) {
     constexpr double straight_back = 2;  // rounds
     const bool lasting = !quota_.known() && second_chance_ &&
-                         static_cast<double>(successes_since_brake_) < straight_back * static_cast<double>(released.surge_size());
-    if (lasting) {
-      quota_ = {};
-    } else {
-      quota_.surge_ended(released.surge_size(), released.usual());
-    }
+                         static_cast<double>(successes_since_brake_) <
+                             straight_back * static_cast<double>(released.surge_size());
+    if (!lasting) quota_.surge_ended(released.surge_size(), released.usual());
     second_chance_ = !lasting;
     successes_since_brake_ = 0;
-    before_surge_ = lasting ? observation() : released.usual();
+    before_surge_ = lasting && released.was_futile() ? observation() : released.usual();
     search_.room().recall_wall(0);
     if (quota_.known()) {
       override_with(search_.room().fit(static_cast<double>(quota_.threads())), quota_found);
@@ -187,7 +190,10 @@ class controller::machine {
   // The share of failures to expect.
   [[nodiscard]] const observation& usual() const {
     const observation& measured = search_.baseline().seen();
-    return quota_.known() || measured.ended() < before_surge_.ended() / 2 ? before_surge_ : measured;
+    const bool cleaner =
+        measured.failed * before_surge_.ended() > before_surge_.failed * measured.ended();
+    return quota_.known() || cleaner || measured.ended() < before_surge_.ended() / 2 ? before_surge_
+                                                                                     : measured;
   }
 
   // A step off a cliff makes a round take many times longer, so do not wait for one.
@@ -201,7 +207,8 @@ class controller::machine {
     if (probe_.elapsed < 15ms) return false;
     // Threads beyond the cores may starve the producer, and then no batch would ever judge them.
     constexpr double some_gain = 1.03;
-    if (*retreat >= search_.room().cores() && fills_cores(probe_) && probe_.elapsed > 2 * meter_.duration() &&
+    if (*retreat >= search_.room().cores() && fills_cores(probe_) &&
+        probe_.elapsed > 2 * meter_.duration() &&
         probe_.work < some_gain * before.throughput() * probe_.elapsed.count()) {
       follow(search_.undo_step(limit_, cannot_grow));
       return true;
@@ -231,8 +238,10 @@ class controller::machine {
   void ramp(const observation& seen) {
     meter_.settle();
     constexpr double durations = 0.6;
-    const double share = std::min(1.0, since_move_ / (durations * std::max(meter_.duration(), seen.elapsed)));
-    limit_ = ramp_from_ + static_cast<std::size_t>(std::ceil(share * static_cast<double>(target_ - ramp_from_)));
+    const double share =
+        std::min(1.0, since_move_ / (durations * std::max(meter_.duration(), seen.elapsed)));
+    limit_ = ramp_from_ +
+             static_cast<std::size_t>(std::ceil(share * static_cast<double>(target_ - ramp_from_)));
   }
 
   void override_with(std::size_t limit, decision_reason why) {
@@ -280,7 +289,7 @@ class controller::machine {
   observation before_surge_;
   bool second_chance_ = false;
   std::uint64_t successes_since_brake_ = 0;
-  observation probe_;   // since the step on trial
+  observation probe_;  // since the step on trial
   std::uint64_t futile_failures_ = 0;
 };
 

@@ -47,6 +47,8 @@ void curve::forget(std::size_t low, std::size_t high) {
   points_.erase(points_.lower_bound(low), points_.upper_bound(high));
 }
 
+std::size_t curve::smallest() const { return points_.empty() ? 0 : points_.begin()->first; }
+
 std::size_t curve::largest() const { return points_.empty() ? 0 : points_.rbegin()->first; }
 
 std::optional<std::size_t> curve::nearest(std::size_t wanted, std::size_t low,
@@ -84,7 +86,9 @@ measurement curve::plateau(std::size_t peak, std::size_t from) const {
   measurement pooled;
   for (const auto& [size, measured] : points_) {
     const auto [gain, error] = difference::between(at(peak), measured);
-    if (size >= from && size != peak && std::abs(gain) < indistinct * error && !fails_more(at(peak).seen(), measured.seen())) pooled += measured;
+    if (size >= from && size != peak && std::abs(gain) < indistinct * error &&
+        !fails_more(at(peak).seen(), measured.seen()))
+      pooled += measured;
   }
   return pooled += at(peak);
 }

@@ -22,6 +22,7 @@ class curve {
   void replace(std::size_t size, const measurement& known) { points_[size] = known; }
   void forget(std::size_t low, std::size_t high = std::numeric_limits<std::size_t>::max());
 
+  [[nodiscard]] std::size_t smallest() const;
   [[nodiscard]] std::size_t largest() const;
   // The measured size within [low, high] that is nearest to `wanted`.
   [[nodiscard]] std::optional<std::size_t> nearest(std::size_t wanted, std::size_t low,
@@ -47,7 +48,8 @@ class curve {
 
  private:
   using point = std::pair<std::size_t, measurement>;
-  [[nodiscard]] std::optional<point> least_loaded(std::size_t largest = std::numeric_limits<std::size_t>::max()) const;
+  [[nodiscard]] std::optional<point> least_loaded(
+      std::size_t largest = std::numeric_limits<std::size_t>::max()) const;
 
   std::map<std::size_t, measurement> points_;
   std::optional<point> unloaded_;  // from earlier cycles, which started further down

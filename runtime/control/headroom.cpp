@@ -4,7 +4,6 @@
 #include <stdexcept>
 #include <string>
 
-
 namespace flyball::detail {
 namespace {
 
@@ -44,13 +43,15 @@ std::size_t headroom::step_up(std::size_t size, const measurement& there, double
   const auto threads = static_cast<double>(size);
   std::size_t next = fit(std::max(threads * (1 + step), threads + 1));
   if (size < cores_ && computes(size, there)) next = std::min(next, cores_);
-  if (cores_ > 0 && size >= cores_ && cores_used(there) >= all_cores * static_cast<double>(cores_)) {
+  if (cores_ > 0 && size >= cores_ &&
+      cores_used(there) >= all_cores * static_cast<double>(cores_)) {
     return size;
   }
   if (stride_ != 0) next = std::min(next, size + stride_);
   if (wall_ > size) {
     const std::size_t gap = wall_ - size;
-    const bool near = gap == 1 || static_cast<double>(gap) <= (wall_confirmed_ ? wall_margin : retry_margin) * threads;
+    const bool near = gap == 1 || static_cast<double>(gap) <=
+                                      (wall_confirmed_ ? wall_margin : retry_margin) * threads;
     if (near && wall_confirmed_) return size;
     next = std::min(next, near ? wall_ : size + gap / 2);
   }

@@ -40,7 +40,7 @@ bool judge::suffices(const measurement& measured) const {
 }
 
 verdict judge::decide(const measurement& smaller, const measurement& larger, double needed_gain,
-rigour wanted, double lean) const {
+                      rigour wanted, double lean) const {
   const std::size_t batches = std::min(smaller.batches(), larger.batches());
   if (batches == 0) return verdict::pending;
   // Failures scale with threads but are not progress.
@@ -57,7 +57,8 @@ rigour wanted, double lean) const {
   if (wanted == rigour::quick && larger.samples() > 0 && gain > 0 && excess + error / 4 >= 0) {
     return verdict::gains;
   }
-  const std::size_t seen = wanted == rigour::quick ? std::max(smaller.batches(), larger.batches()) : batches;
+  const std::size_t seen =
+      wanted == rigour::quick ? std::max(smaller.batches(), larger.batches()) : batches;
   if (seen < least_batches) return verdict::pending;
 
   // Quick tasks can afford more certainty than the minimum.
@@ -68,7 +69,8 @@ rigour wanted, double lean) const {
   // Wald's test between the edges of the indifference zone, on the log of the gain.
   constexpr double least_gain = 0.03;  // keeps the zone open around a threshold of nothing
   constexpr double below_one = 0.95;
-  const auto zone = indifference_zone::around(std::max(needed_gain, least_gain), tuning_.indifference);
+  const auto zone =
+      indifference_zone::around(std::max(needed_gain, least_gain), tuning_.indifference);
   const double width = std::log1p(-zone.low) - std::log1p(-std::min(zone.high, below_one));
   if (width * std::abs(excess) >= wald_bound_ * error * error) return by_sign(excess);
 

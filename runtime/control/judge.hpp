@@ -23,7 +23,8 @@ class judge {
  public:
   explicit judge(const tuning& parameters);
 
-  // When time runs out on a brief or bounded comparison, `lean` standard errors are added to the gain.
+  // When time runs out on a brief or bounded comparison, `lean` standard errors are added to the
+  // gain.
   [[nodiscard]] verdict decide(const measurement& smaller, const measurement& larger,
                                double needed_gain, rigour wanted, double lean) const;
 

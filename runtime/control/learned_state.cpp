@@ -23,7 +23,8 @@ std::map<std::string, std::int64_t> parse(const std::string& text) {
   std::istringstream words(text);
   for (std::string name, value; words >> name;) {
     if (name == "end") return fields;
-    if (fields.empty() && name != "flyball-tuning") throw std::runtime_error("is not a tuning state");
+    if (fields.empty() && name != "flyball-tuning")
+      throw std::runtime_error("is not a tuning state");
     if (!(words >> value)) break;
     const auto number = detail::parse_number<std::int64_t>(value);
     if (!number || *number < 0) throw std::runtime_error("has a bad value for " + name);

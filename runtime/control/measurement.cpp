@@ -92,9 +92,10 @@ double failure_evidence(const observation& before, const observation& after) {
   const auto new_failed = static_cast<double>(after.failed);
   const double old_share = old_failed / old_trials;
   if (new_failed / new_trials - old_share <= least_rise * (1 - old_share)) return 0;
-  if (after.overloaded > 0 && before.overloaded == 0) return std::numeric_limits<double>::infinity();
+  if (after.overloaded > 0 && before.overloaded == 0)
+    return std::numeric_limits<double>::infinity();
   return best_likelihood(old_failed, old_trials) + best_likelihood(new_failed, new_trials) -
-             best_likelihood(old_failed + new_failed, old_trials + new_trials);
+         best_likelihood(old_failed + new_failed, old_trials + new_trials);
 }
 
 }  // namespace flyball::detail

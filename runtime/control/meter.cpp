@@ -117,7 +117,8 @@ batch meter::close_batch(std::size_t limit) {
   track_noise(closed);
   // Before there are batches to compare, durations are the only guide.
   constexpr double guess_batches = 4;
-  closed.noise = (guess_batches * spread_ + noise_batches_ * noise_) / (guess_batches + noise_batches_);
+  closed.noise =
+      (guess_batches * spread_ + noise_batches_ * noise_) / (guess_batches + noise_batches_);
   previous_ = closed;
   open_ = {};
   batches_since_pause_ = std::min(batches_since_pause_ + 1, 1000);

@@ -4,7 +4,6 @@
 #include <cmath>
 #include <utility>
 
-
 namespace flyball::detail {
 
 void quota::add(const observation& seen) {
@@ -23,7 +22,8 @@ void quota::add(const observation& seen) {
   const double creep = confirmed_ ? gently * (1 + calm_periods / 4) : briskly * (1 + calm_periods);
   rate_ *= 1 + creep * std::min(1.0, seen.elapsed / period_);
   const auto round = static_cast<double>(threads());
-  credit_ = std::min(credit_ + rate_ * seen.elapsed.count() - static_cast<double>(seen.succeeded), round);
+  credit_ =
+      std::min(credit_ + rate_ * seen.elapsed.count() - static_cast<double>(seen.succeeded), round);
   if (rate_ * duration_.count() > static_cast<double>(most_threads_)) *this = {};
 }
 
@@ -43,9 +43,11 @@ void quota::surge_ended(std::size_t size, const observation& usual) {
     confirmed_ = true;
     highest_ = std::max(highest_, rate_);
     if (rate_ < futile * highest_) rate_ = 0;
-  } else if (granted * usual.elapsed.count() < clearly_slower * static_cast<double>(usual.succeeded)) {
+  } else if (granted * usual.elapsed.count() <
+             clearly_slower * static_cast<double>(usual.succeeded)) {
     rate_ = highest_ = granted;
-    period_ = between->elapsed;
+    // A token bucket has no period, and its surges come in quick succession.
+    period_ = std::max(between->elapsed, seconds(1));
     duration_ = between->success_time / static_cast<double>(between->succeeded);
     most_threads_ = size + size / 2 + 1;
     confirmed_ = false;

@@ -30,7 +30,8 @@ decision search::restart(std::size_t size, decision_reason why, bool doubling) {
   flat_cuts_ = 0;
   rounds_left_ = 0;
   size = room_.fit(real(size));
-  if (!doubling) return aligned() ? begin_in_step(size, why) : enter_base(size, tuning_.base_cut, why);
+  if (!doubling)
+    return aligned() ? begin_in_step(size, why) : enter_base(size, tuning_.base_cut, why);
   doubling_ = adaptive();
   low_ = high_ = size;
   return move(base, size, why);
@@ -79,7 +80,8 @@ verdict search::compare(std::size_t smaller, std::size_t larger, double needed_g
                         rigour wanted) {
   // On the way down, other sizes have been measured that bear on these two.
   const bool descending = adaptive() && (state_ == base || state_ == remove_thread);
-  const bool pool_lower = descending && state_ == remove_thread && judge_.suffices(curve_.at(smaller));
+  const bool pool_lower =
+      descending && state_ == remove_thread && judge_.suffices(curve_.at(smaller));
   const bool pool_upper = descending && judge_.suffices(curve_.at(larger));
   const measurement lower = pool_lower ? curve_.at_least(smaller) : curve_.at(smaller);
   const measurement upper = pool_upper ? curve_.plateau(larger, high_) : curve_.at(larger);

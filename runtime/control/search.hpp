@@ -65,6 +65,7 @@ class search {
   [[nodiscard]] step in_add_thread();
   [[nodiscard]] decision after_unpaid_step();
   [[nodiscard]] bool scales_fully() const;
+  [[nodiscard]] bool base_was_saturated() const;
   [[nodiscard]] step in_max();
   [[nodiscard]] decision enter_remove_thread();
   [[nodiscard]] bool one_too_many() const;

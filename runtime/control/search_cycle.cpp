@@ -29,7 +29,8 @@ search::step search::in_base() {
   if (low_ == high_) {
     const bool doubling_hit_wall = doubling_ && room_.wall() != 0 && room_.wall() <= 2 * low_;
     doubling_ = doubling_ && !doubling_hit_wall;
-    if (doubling_hit_wall && !room_.computes(low_, curve_.at(low_))) return enter_base(low_, tuning_.base_cut, base_measured);
+    if (doubling_hit_wall && !room_.computes(low_, curve_.at(low_)))
+      return enter_base(low_, tuning_.base_cut, base_measured);
     if (!doubling_ && !judge_.suffices(curve_.at(size_))) return std::nullopt;
     return enter_add_thread(low_, base_measured);
   }
@@ -52,7 +53,8 @@ decision search::enter_add_thread(std::size_t from, decision_reason why) {
   high_ = step_from(from);
   if (high_ > low_) return move(add_thread, high_, why);
   const bool never_compared = doubling_ && !curve_.nearest(from, 0, from - 1);
-  if (never_compared && !room_.computes(from, curve_.at(from))) return enter_base(from, tuning_.base_cut, cannot_grow);
+  if (never_compared && !room_.computes(from, curve_.at(from)))
+    return enter_base(from, tuning_.base_cut, cannot_grow);
   doubling_ = false;
   return move(max, from, cannot_grow);
 }
@@ -99,8 +101,8 @@ decision search::after_unpaid_step() {
   constexpr double no_queue = 1.08;
   constexpr double clearly = 2.5;  // standard errors
   const auto [gain, error] = difference::between(curve_.at(low_), curve_.at(high_));
-  const bool over_the_top = gain < 0 || (curve_.inflation(low_) < no_queue &&
-                                         evidence_.gain < evidence_.needed_gain / 2);
+  const bool over_the_top =
+      gain < 0 || (curve_.inflation(low_) < no_queue && evidence_.gain < evidence_.needed_gain / 2);
   if (room_.wall() != 0 ? over_the_top : gain + clearly * error < std::log(tuning_.keep) / 2) {
     return undo_step(high_, step_harmed);
   }
@@ -118,9 +120,25 @@ bool search::scales_fully() const {
          high_ == curve_.largest() && room_.wall() == 0;
 }
 
+// Later samples can show that the base state stopped cutting too soon.
+bool search::base_was_saturated() const {
+  const std::size_t lowest = curve_.smallest();
+  if (!adaptive() || lowest >= paid_ || 3 * lowest < paid_ ||
+      room_.computes(paid_, curve_.at(paid_)))
+    return false;
+  const double needed =
+      tuning_.required_gain / tuning_.growth_step * (real(paid_) / real(lowest) - 1);
+  const auto [gain, error] = difference::between(curve_.at(lowest), curve_.plateau(paid_, paid_));
+  return gain + error < std::log1p(needed) && gain < std::log1p(needed / 3);
+}
+
 // The add rule stops where a step gains half of its size, which on a gentle curve is well short
 // of the peak. Go on while that cannot be at a competitor's expense.
 search::step search::in_max() {
+  if (base_was_saturated()) {
+    flat_cuts_ = 1;
+    return enter_base(curve_.smallest(), tuning_.base_cut, still_saturated);
+  }
   if (!judge_.suffices(curve_.at(high_))) return keep_measuring(high_, high_);
   if (adaptive() && low_ < high_) {
     const verdict result = compare(low_, high_, 1 / tuning_.keep - 1, rigour::bounded);

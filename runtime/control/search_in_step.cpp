@@ -28,7 +28,8 @@ search::step search::await_epoch(change noticed) {
   woken_ = woken_ || noticed == change::drastic;
   if (!new_slot_ || (!woken_ && epoch_began_ != slot_)) return std::nullopt;
   room_.recall_wall(room_.wall());
-  return begin_in_step(size_, woken_ ? decision_reason::throughput_changed : decision_reason::period_over);
+  return begin_in_step(size_,
+                       woken_ ? decision_reason::throughput_changed : decision_reason::period_over);
 }
 
 // A newcomer doubles until queues lengthen, and leaves the rest to the next epoch.
@@ -41,7 +42,8 @@ search::step search::start_alone() {
   if (inflation < crowded && high_ > size_) {
     return move(control_state::add_thread, high_, decision_reason::step_paid);
   }
-  return enter_steady(room_.fit(real(size_) / std::max(inflation, 1.0)), decision_reason::knee_estimated);
+  return enter_steady(room_.fit(real(size_) / std::max(inflation, 1.0)),
+                      decision_reason::knee_estimated);
 }
 
 decision search::begin_in_step(std::size_t from, decision_reason why) {
@@ -76,7 +78,8 @@ search::step search::in_step() {
   const bool further_up = inflation < slack && high_ > paid_;
   const bool further_down = 2 * size <= low_ + paid_ && size < paid_;
   if (--rounds_left_ > 0 && (further_up || further_down)) {
-    return cut_in_step(size, further_up ? decision_reason::step_paid : decision_reason::still_saturated);
+    return cut_in_step(size,
+                       further_up ? decision_reason::step_paid : decision_reason::still_saturated);
   }
   rounds_left_ = 0;
   return enter_steady(size, decision_reason::knee_estimated);

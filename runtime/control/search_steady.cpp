@@ -23,17 +23,20 @@ search::step search::in_steady(change noticed) {
   // A noisy machine can show small changes all day, so they may only overdraw the budget so far.
   constexpr double overdraft = 4;
   const bool affordable = !adaptive() || rested_ >= period_ / overdraft;
-  if (noticed == change::drastic || (noticed != change::none && affordable)) {
+  if (noticed == change::drastic || (noticed == change::durations && affordable)) {
     room_.recall_wall(noticed == change::drastic ? 0 : room_.wall());
-    return restart(size_, noticed == change::durations ? duration_changed : throughput_changed,
+    return restart(size_, noticed == change::drastic ? throughput_changed : duration_changed,
                    false);
   }
-  if (rested_ < period_) return adaptive() ? peek() : std::nullopt;
+  // After a small change the unloaded duration is still a good guide, and the only sign that the
+  // change is another instance taking more.
+  const bool changed = noticed == change::throughput && affordable;
+  if (!changed && rested_ < period_) return adaptive() ? peek() : std::nullopt;
   room_.recall_wall(room_.wall());
-  curve_.renew(size_, adaptive() ? detector_.recent() : measurement());
+  curve_.renew(size_, adaptive() && !changed ? detector_.recent() : measurement());
   errand_ = errand::cycle;
   flat_cuts_ = 0;
-  return enter_base(size_, tuning_.base_cut, period_over);
+  return enter_base(size_, tuning_.base_cut, changed ? throughput_changed : period_over);
 }
 
 // Where nothing queues, added capacity would change nothing that can be seen from here. A step up
@@ -49,7 +52,8 @@ search::step search::peek() {
     return std::nullopt;
   }
   const std::size_t above = step_from(size_);
-  if (room_.wall() != 0 || above == size_ || curve_.inflation(size_) > little_queue) return review();
+  if (room_.wall() != 0 || above == size_ || curve_.inflation(size_) > little_queue)
+    return review();
   curve_.forget(above, above);
   curve_.replace(size_, recent);
   errand_ = errand::peek;
@@ -63,7 +67,9 @@ search::step search::review() {
   if (top_ == 0 || room_.computes(size_, curve_.at(size_))) return std::nullopt;
   errand_ = errand::review;
   high_ = top_;
-  return enter_remove_thread();
+  const std::size_t settled = state_ == steady ? size_ : 0;
+  const decision made = enter_remove_thread();
+  return made.state == steady && made.new_limit == settled ? step() : made;
 }
 
 }  // namespace flyball::detail

@@ -39,13 +39,15 @@ class stall_guard {
     }
     silent_ += seen;
     // Familiar work that goes silent is more likely a service that hangs: be slow to add to it.
-    const seconds wait = unfamiliar_ ? std::max(patience_, 4 * duration) : stuck_after(duration) + patience_;
+    const seconds wait =
+        unfamiliar_ ? std::max(patience_, 4 * duration) : stuck_after(duration) + patience_;
     if (silent_.elapsed < wait) return limit;
 
     // Tasks that compute gain nothing from company. One more shows whether they are stuck.
     constexpr double computing = 0.2;
     const double cores_used = silent_.cpu / silent_.elapsed;
-    const bool vetoed = room.cores() > 0 && cores_used >= computing * static_cast<double>(room.cores());
+    const bool vetoed =
+        room.cores() > 0 && cores_used >= computing * static_cast<double>(room.cores());
     silent_ = {};
     const std::size_t most = std::min(room.most(), vetoed ? room.cores() + 1 : room.most());
     if (limit >= most) return limit;

@@ -27,27 +27,32 @@ const idle_options& validated(const idle_options& options) {
 }  // namespace
 
 idle_timeout::idle_timeout(const idle_options& options)
-    : options_(validated(options)), adaptive_(std::clamp(options.initial, options.min, options.max)) {}
+    : options_(validated(options)),
+      adaptive_(std::clamp(options.initial, options.min, options.max)) {}
 
 seconds idle_timeout::timeout() const {
-  return predicts() ? std::min(adaptive_, options_.predicted_timeout.value_or(adaptive_)) : adaptive_;
+  return predicts() ? std::min(adaptive_, options_.predicted_timeout.value_or(adaptive_))
+                    : adaptive_;
 }
 
 // The last bursts were all brief and equally far apart, far enough for closing to be no bump, and
 // the present one is no longer than they were.
 bool idle_timeout::predicts() const {
   constexpr double evenly = 1.2;
-  if (!options_.predicted_timeout || mistakes_ > options_.mistake_limit || periods_.size() < history) {
+  if (!options_.predicted_timeout || mistakes_ > options_.mistake_limit ||
+      periods_.size() < history) {
     return false;
   }
   const seconds brief = *options_.predicted_timeout;
   const auto [shortest, longest] = std::ranges::minmax(periods_, {}, &period::idle);
-  return longest.idle <= evenly * shortest.idle && shortest.idle >= brief + options_.bump_threshold &&
-         active_ <= brief && std::ranges::max(periods_, {}, &period::active).active <= brief;
+  return longest.idle <= evenly * shortest.idle &&
+         shortest.idle >= brief + options_.bump_threshold && active_ <= brief &&
+         std::ranges::max(periods_, {}, &period::active).active <= brief;
 }
 
 idle_timeout::verdict idle_timeout::observe(seconds gap) {
-  detail::require(gap >= seconds(0) && !std::isnan(gap.count()), "an idle gap must not be negative");
+  detail::require(gap >= seconds(0) && !std::isnan(gap.count()),
+                  "an idle gap must not be negative");
   const seconds in_force = timeout();
   const seconds closed_for = gap - in_force;
   verdict result{.held = std::min(gap, in_force), .closed = closed_for > seconds(0)};

@@ -56,7 +56,8 @@ void crew::staff() {
 bool crew::needs_tuner() {
   const census now = count();
   const bool wanted = min_threads_ < max_threads_ || !owner_->settings().trace_file.empty();
-  return wanted && now.active() > 0 && now.active() >= now.slots() && !std::exchange(watched_, true);
+  return wanted && now.active() > 0 && now.active() >= now.slots() &&
+         !std::exchange(watched_, true);
 }
 
 void crew::wake_one() { wake(lock(mutex_)); }
@@ -72,7 +73,8 @@ void crew::wake(lock guard) {
       capped_until_ = clock::now() + std::chrono::seconds(1);
       publish_slots();
       if (!std::exchange(warned_of_cap_, true)) {
-        warning = "cannot start another thread (" + std::string(error.what()) + "); carrying on with " + std::to_string(threads_);
+        warning = "cannot start another thread (" + std::string(error.what()) +
+                  "); carrying on with " + std::to_string(threads_);
       }
     }
   } else {
@@ -97,8 +99,10 @@ void crew::republish_and_wake(lock guard) {
 }
 
 void crew::start_thread() {
-  const auto vacant = std::ranges::find(workers_, phase::vacant, [](worker& one) { return one.duty().now; });
-  worker& hired = vacant != workers_.end() ? *vacant : workers_.emplace_back(*owner_, workers_.size());
+  const auto vacant =
+      std::ranges::find(workers_, phase::vacant, [](worker& one) { return one.duty().now; });
+  worker& hired =
+      vacant != workers_.end() ? *vacant : workers_.emplace_back(*owner_, workers_.size());
   sleepers_.reserve(workers_.size());
   adjust(one_searcher, 0);
   try {
@@ -158,7 +162,8 @@ std::optional<clock::time_point> crew::sleep(worker& self, bool searching) {
   duty.now = phase::asleep;
   sleepers_.push_back(&self);
   while (duty.now == phase::asleep) {
-    const clock::time_point retire_at = deadline_after(retirement_.timeout() - (clock::now() - since));
+    const clock::time_point retire_at =
+        deadline_after(retirement_.timeout() - (clock::now() - since));
     if (dismissed_ || threads_ - leaving_ > max_threads_ + abandoned_ ||
         (has_spares() && clock::now() >= retire_at)) {
       std::erase(sleepers_, &self);
@@ -230,10 +235,10 @@ void crew::set_paused(bool paused) {
 
 void crew::set_bounds(std::size_t min_threads, std::size_t max_threads) {
   if (min_threads < 1 || min_threads > max_threads || max_threads > most_threads) {
-    throw std::invalid_argument(
-        "flyball: min_threads is " + std::to_string(min_threads) + " and max_threads is " +
-        std::to_string(max_threads) + " but they must satisfy 1 <= min_threads <= max_threads <= " +
-        std::to_string(most_threads));
+    throw std::invalid_argument("flyball: min_threads is " + std::to_string(min_threads) +
+                                " and max_threads is " + std::to_string(max_threads) +
+                                " but they must satisfy 1 <= min_threads <= max_threads <= " +
+                                std::to_string(most_threads));
   }
   lock guard(mutex_);
   min_threads_ = min_threads;

@@ -19,7 +19,8 @@ std::optional<seconds> read_clock(clockid_t id) {
 
 std::optional<seconds> cpu_time_of(std::thread& thread) {
   clockid_t id{};
-  if (!thread.joinable() || pthread_getcpuclockid(thread.native_handle(), &id) != 0) return std::nullopt;
+  if (!thread.joinable() || pthread_getcpuclockid(thread.native_handle(), &id) != 0)
+    return std::nullopt;
   return read_clock(id);
 }
 
@@ -62,9 +63,11 @@ seconds crew::cpu_since_last_survey(std::size_t cores) {
     duty.cpu_used = used;
   }
   // What the producer uses is not there to be had either, when the workers are the main users.
-  const std::optional<seconds> process = worthwhile ? read_clock(CLOCK_PROCESS_CPUTIME_ID) : std::nullopt;
+  const std::optional<seconds> process =
+      worthwhile ? read_clock(CLOCK_PROCESS_CPUTIME_ID) : std::nullopt;
   const std::optional<seconds> before = std::exchange(process_cpu_, process);
-  return process && before && 2 * total >= *process - *before ? std::max(total, *process - *before) : total;
+  return process && before && 2 * total >= *process - *before ? std::max(total, *process - *before)
+                                                              : total;
 }
 
 // A task is stuck if it is very old and has been overtaken: when all tasks are old, it is the

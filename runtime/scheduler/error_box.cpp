@@ -62,8 +62,8 @@ void error_box::close() noexcept {
   const std::uint64_t count = std::exchange(count_, 0);
   guard.unlock();
   if (error) {
-    warn(std::to_string(count) + " task error(s) were never collected by wait(); the first: " +
-         message_of(error));
+    warn(std::to_string(count) +
+         " task error(s) were never collected by wait(); the first: " + message_of(error));
   }
   guard.lock();
   closed_ = true;

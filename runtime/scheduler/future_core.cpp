@@ -9,7 +9,8 @@
 
 namespace flyball::detail {
 
-future_core::future_core(scheduler& owner) : owner_(&owner), pool_(owner.weak_from_this()), process_(process_generation()) {}
+future_core::future_core(scheduler& owner)
+    : owner_(&owner), pool_(owner.weak_from_this()), process_(process_generation()) {}
 
 void future_core::run() {
   worker& self = *worker::current();
@@ -42,7 +43,9 @@ void future_core::finish() noexcept {
   const unsigned before = flags_.fetch_or(done, std::memory_order_acq_rel);
   if ((before & abandoned) != 0) report_lost_error();
   if ((before & awaited) != 0) {
-    { const std::lock_guard guard(mutex_); }
+    {
+      const std::lock_guard guard(mutex_);
+    }
     finished_.notify_all();
     if (worker* self = worker::current()) self->note_handoff();
   }
@@ -83,7 +86,8 @@ bool future_core::wait_for(seconds timeout) {
     if (ready()) return true;
   }
   std::optional<blocking_scope> stand_in;
-  if (const worker* self = worker::current(); self != nullptr && &self->owner() == owner_) stand_in.emplace();
+  if (const worker* self = worker::current(); self != nullptr && &self->owner() == owner_)
+    stand_in.emplace();
   std::unique_lock guard(mutex_);
   flags_.fetch_or(awaited, std::memory_order_acq_rel);
   return finished_.wait_until(guard, deadline, [this] { return ready(); });

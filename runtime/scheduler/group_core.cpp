@@ -28,7 +28,9 @@ group_core::~group_core() {
   state_->release();
 }
 
-void group_core::post(task&& work, priority level) { state_->post(std::move(work), level, when_full::wait); }
+void group_core::post(task&& work, priority level) {
+  state_->post(std::move(work), level, when_full::wait);
+}
 
 // A task that runs for_each on a full queue does the item itself: that needs no memory or thread.
 void group_core::post_item(task&& work) {

@@ -31,9 +31,7 @@ class group_state::chunk_ticket : public ticket {
  public:
   explicit chunk_ticket(place at) : at_(std::move(at)) {}
   void operator()() const { at_.part->group->run(*at_.part, at_.index); }
-  void cancel() const noexcept {
-    at_.part->group->discard(*at_.part, at_.index, loss::with_pool);
-  }
+  void cancel() const noexcept { at_.part->group->discard(*at_.part, at_.index, loss::with_pool); }
   [[nodiscard]] bool spent() const noexcept {
     return at_.part->claimed[at_.index].load(std::memory_order_relaxed);
   }
@@ -72,13 +70,16 @@ void group_state::post(task&& work, priority level, when_full policy) {
     return;
   }
   try {
-    if (!owner_->post(std::move(entry), level, policy)) worker::current()->run_nested(entry);  // NOLINT(*-use-after-move): left alone
+    if (!owner_->post(std::move(entry), level, policy))
+      worker::current()->run_nested(entry);  // NOLINT(*-use-after-move): left alone
   } catch (...) {
     // Unless a helper has taken it meanwhile, and so accepted it.
     if (discard(part, index, loss::refused)) throw;
   }
   if (helpers_.load() > 0) {
-    { const std::lock_guard guard(mutex_); }
+    {
+      const std::lock_guard guard(mutex_);
+    }
     changed_.notify_all();
   }
 }
@@ -119,7 +120,9 @@ void group_state::note_error(std::exception_ptr error) {
 void group_state::finish_one(chunk& part) noexcept {
   if (part.unfinished.fetch_sub(1, std::memory_order_acq_rel) != 1) return;
   if (--busy_chunks_ > 0 || waiters_.load() == 0) return;
-  { const std::lock_guard guard(mutex_); }
+  {
+    const std::lock_guard guard(mutex_);
+  }
   changed_.notify_all();
 }
 
@@ -139,8 +142,10 @@ void group_state::cancel() noexcept {
 worker* group_state::check_waiter() const {
   owner_->require_same_process();
   worker* self = owner_->own_worker();
-  for (const task_frame* frame = self != nullptr ? &self->frame() : nullptr; frame != nullptr; frame = frame->outer) {
-    if (frame->group == this) throw std::logic_error("flyball: a task cannot wait for its own group");
+  for (const task_frame* frame = self != nullptr ? &self->frame() : nullptr; frame != nullptr;
+       frame = frame->outer) {
+    if (frame->group == this)
+      throw std::logic_error("flyball: a task cannot wait for its own group");
   }
   return self;
 }
@@ -175,7 +180,8 @@ void group_state::help(worker& self) {
 bool group_state::wait_until(clock::time_point deadline) {
   std::unique_lock guard(mutex_);
   ++waiters_;
-  const bool done = changed_.wait_until(guard, deadline, [this] { return busy_chunks_.load() <= 0; });
+  const bool done =
+      changed_.wait_until(guard, deadline, [this] { return busy_chunks_.load() <= 0; });
   --waiters_;
   return done;
 }

@@ -38,7 +38,9 @@ class index_loop {
 
   std::shared_ptr<span> claim(std::size_t most) {
     const std::lock_guard guard(lock_);
-    std::erase_if(open_, [](const auto& part) { return part->next.load(std::memory_order_relaxed) >= part->end; });
+    std::erase_if(open_, [](const auto& part) {
+      return part->next.load(std::memory_order_relaxed) >= part->end;
+    });
     if (next_ < count_) {
       const std::size_t end = next_ + std::min(most, count_ - next_);
       open_.push_back(std::make_shared<span>(next_, end));

@@ -76,8 +76,10 @@ void lane::stamp(task& work) {
 
 void lane::extend() {
   // Partner: the release in recycle().
-  if (back_.spares == nullptr) back_.spares = front_.returned.exchange(nullptr, std::memory_order_acquire);
-  block* fresh = back_.spares != nullptr ? std::exchange(back_.spares, back_.spares->next) : new block;
+  if (back_.spares == nullptr)
+    back_.spares = front_.returned.exchange(nullptr, std::memory_order_acquire);
+  block* fresh =
+      back_.spares != nullptr ? std::exchange(back_.spares, back_.spares->next) : new block;
   fresh->next = nullptr;
   fresh->previous = back_.last;
   (back_.last != nullptr ? back_.last->next : front_.origin) = fresh;

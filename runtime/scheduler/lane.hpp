@@ -20,7 +20,8 @@ struct wait_sample {
   static constexpr unsigned weight_bits = 3;
 
   [[nodiscard]] static std::uint64_t encode(clock::time_point posted, unsigned log_weight) {
-    return static_cast<std::uint64_t>(posted.time_since_epoch().count()) << weight_bits | log_weight;
+    return static_cast<std::uint64_t>(posted.time_since_epoch().count()) << weight_bits |
+           log_weight;
   }
   [[nodiscard]] static clock::time_point posted(std::uint64_t stamp) {
     return clock::time_point(clock::duration(stamp >> weight_bits));
@@ -57,7 +58,9 @@ class lane {
 
   // Takes the oldest task, to run or cancel it.
   [[nodiscard]] bool take(task& into) {
-    if (front_.head.load(std::memory_order_relaxed) == front_.known_tail.load(std::memory_order_relaxed) && empty()) {
+    if (front_.head.load(std::memory_order_relaxed) ==
+            front_.known_tail.load(std::memory_order_relaxed) &&
+        empty()) {
       return false;
     }
     const std::lock_guard guard(front_.lock);
@@ -78,15 +81,22 @@ class lane {
   void trim();
 
   [[nodiscard]] bool empty() const {
-    return front_.head.load(std::memory_order_relaxed) >= back_.tail.load(std::memory_order_acquire);
+    return front_.head.load(std::memory_order_relaxed) >=
+           back_.tail.load(std::memory_order_acquire);
   }
   // Also true during a post. See the wake-up protocol in crew.hpp.
   [[nodiscard]] bool may_have_work() const { return back_.lock.held() || !empty(); }
 
   // Tasks that move between lanes do not change these, so their sums over all lanes are exact.
-  [[nodiscard]] std::uint64_t granted() const { return back_.granted.load(std::memory_order_relaxed); }
-  [[nodiscard]] std::uint64_t accepted() const { return back_.accepted.load(std::memory_order_relaxed); }
-  [[nodiscard]] std::uint64_t started() const { return front_.started.load(std::memory_order_relaxed); }
+  [[nodiscard]] std::uint64_t granted() const {
+    return back_.granted.load(std::memory_order_relaxed);
+  }
+  [[nodiscard]] std::uint64_t accepted() const {
+    return back_.accepted.load(std::memory_order_relaxed);
+  }
+  [[nodiscard]] std::uint64_t started() const {
+    return front_.started.load(std::memory_order_relaxed);
+  }
 
  private:
   static constexpr std::size_t block_tasks = 127;  // 8 KiB with the links
@@ -103,14 +113,16 @@ class lane {
   void append(task&& work) {
     // The slots were last written on a consumer's core, and the next lock would wait for the line.
     constexpr std::size_t ahead = 6;
-    if (back_.index + ahead < block_tasks) __builtin_prefetch(&back_.last->slots[back_.index + ahead], 1);
+    if (back_.index + ahead < block_tasks)
+      __builtin_prefetch(&back_.last->slots[back_.index + ahead], 1);
     back_.last->slots[back_.index++] = std::move(work);
   }
   // Reads the producer's line only if fewer than `wanted` are known to be there.
   [[nodiscard]] std::uint64_t available(std::size_t wanted) {
     const std::uint64_t head = front_.head.load(std::memory_order_relaxed);
     if (front_.known_tail.load(std::memory_order_relaxed) - head < wanted) {
-      front_.known_tail.store(back_.tail.load(std::memory_order_acquire), std::memory_order_relaxed);
+      front_.known_tail.store(back_.tail.load(std::memory_order_acquire),
+                              std::memory_order_relaxed);
     }
     return front_.known_tail.load(std::memory_order_relaxed) - head;
   }

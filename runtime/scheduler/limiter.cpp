@@ -47,7 +47,8 @@ class limiter::impl {
     const clock::time_point now = account();
     --in_use_;
     seen_.record(result, now - granted, std::isfinite(weight) && weight >= 0 ? weight : 1);
-    if (retry_after > seconds(0)) seen_ += {.retry_after = std::min<seconds>(retry_after, std::chrono::hours(1))};
+    if (retry_after > seconds(0))
+      seen_ += {.retry_after = std::min<seconds>(retry_after, std::chrono::hours(1))};
     if (result == outcome::overloaded || seen_.failed >= control_.failure_alarm()) next_look_ = now;
     serve(guard);
   }
@@ -133,23 +134,29 @@ class limiter::impl {
 };
 
 void limiter::permit::release(outcome result, double weight) noexcept {
-  if (impl* owner = std::exchange(owner_, nullptr)) owner->release(granted_, result, weight, seconds(0));
+  if (impl* owner = std::exchange(owner_, nullptr))
+    owner->release(granted_, result, weight, seconds(0));
 }
 
 void limiter::permit::release_overloaded(seconds retry_after) noexcept {
-  if (impl* owner = std::exchange(owner_, nullptr)) owner->release(granted_, outcome::overloaded, 0, retry_after);
+  if (impl* owner = std::exchange(owner_, nullptr))
+    owner->release(granted_, outcome::overloaded, 0, retry_after);
 }
 
 limiter::limiter(controller_options options) : impl_(std::make_unique<impl>(std::move(options))) {}
 limiter::~limiter() = default;
 
-limiter::permit limiter::acquire() { return impl_->acquire(clock::time_point::max()).value(); }  // NOLINT(bugprone-unchecked-optional-access): no deadline
+limiter::permit limiter::acquire() {
+  return impl_->acquire(clock::time_point::max()).value();
+}  // NOLINT(bugprone-unchecked-optional-access): no deadline
 
 std::optional<limiter::permit> limiter::try_acquire_for(seconds timeout) {
   return impl_->acquire(detail::deadline_after(timeout));
 }
 
-void limiter::async_acquire(std::function<void(permit)> granted) { impl_->async_acquire(std::move(granted)); }
+void limiter::async_acquire(std::function<void(permit)> granted) {
+  impl_->async_acquire(std::move(granted));
+}
 
 seconds limiter::poll() { return impl_->poll(); }
 

@@ -21,7 +21,8 @@ class exposition {
 
   void family(std::string_view name, std::string_view type, std::string_view help) {
     name_ = "flyball_" + std::string(name);
-    text_ += "# HELP " + name_ + " " + std::string(help) + "\n# TYPE " + name_ + " " + std::string(type) + "\n";
+    text_ += "# HELP " + name_ + " " + std::string(help) + "\n# TYPE " + name_ + " " +
+             std::string(type) + "\n";
   }
 
   void sample(const std::string& value, std::string_view suffix = "", std::string_view label = "",
@@ -42,8 +43,9 @@ class exposition {
     for (std::size_t i = 0; i < values.counts.size(); ++i) {
       total += values.counts.at(i);
       const seconds bound = detail::histogram::upper_bound(i);
-      sample(std::to_string(total), "_bucket", "le",
-             i < detail::histogram::bounded_buckets ? detail::format_number(bound.count()) : "+Inf");
+      sample(
+          std::to_string(total), "_bucket", "le",
+          i < detail::histogram::bounded_buckets ? detail::format_number(bound.count()) : "+Inf");
     }
     sample(detail::format_number(values.sum.count()), "_sum");
     sample(std::to_string(total), "_count");

@@ -9,7 +9,8 @@ namespace flyball {
 
 pool::pool() : pool(options{}) {}
 
-pool::pool(options settings) : scheduler_(std::make_shared<detail::scheduler>(std::move(settings))) {}
+pool::pool(options settings)
+    : scheduler_(std::make_shared<detail::scheduler>(std::move(settings))) {}
 
 pool::~pool() {
   if (!scheduler_->in_same_process()) {
@@ -46,12 +47,15 @@ void pool::enqueue_reserved(detail::task&& work, priority level) {
 
 timer pool::start_timer(seconds delay, bool repeats, detail::task&& work) {
   using kind = detail::timed_task::kind;
-  return detail::timed_task::start(*scheduler_, delay, repeats ? kind::repeating : kind::once, std::move(work));
+  return detail::timed_task::start(*scheduler_, delay, repeats ? kind::repeating : kind::once,
+                                   std::move(work));
 }
 
 void pool::wait() { static_cast<void>(scheduler_->wait_until(detail::clock::time_point::max())); }
 
-bool pool::wait_for(seconds timeout) { return scheduler_->wait_until(detail::deadline_after(timeout)); }
+bool pool::wait_for(seconds timeout) {
+  return scheduler_->wait_until(detail::deadline_after(timeout));
+}
 
 void pool::pause() { detail::scheduler_of(*this).workers().pause_unless_closed(); }
 
@@ -81,7 +85,8 @@ namespace {
 
 class resumption : public ticket {
  public:
-  resumption(std::coroutine_handle<> caller, scheduler& owner, bool& cancelled) : caller_(caller), owner_(&owner), cancelled_(&cancelled) {}
+  resumption(std::coroutine_handle<> caller, scheduler& owner, bool& cancelled)
+      : caller_(caller), owner_(&owner), cancelled_(&cancelled) {}
   void operator()() const { caller_.resume(); }
   void cancel() const noexcept {
     owner_->count_cancelled(1);

@@ -40,14 +40,16 @@ std::uint32_t process_generation() { return generation().load(std::memory_order_
 
 void require_generation(std::uint32_t generation) {
   if (generation != process_generation()) {
-    throw std::logic_error("flyball: a pool cannot be used across fork(); create a new one in the child");
+    throw std::logic_error(
+        "flyball: a pool cannot be used across fork(); create a new one in the child");
   }
 }
 
 clock::time_point deadline_after(seconds timeout) {
   constexpr seconds a_century = std::chrono::years(100);
   if (timeout >= a_century) return clock::time_point::max();
-  return clock::now() + std::chrono::ceil<clock::duration>(timeout > seconds(0) ? timeout : seconds(0));
+  return clock::now() +
+         std::chrono::ceil<clock::duration>(timeout > seconds(0) ? timeout : seconds(0));
 }
 
 scheduler::scheduler(options settings)
@@ -153,7 +155,8 @@ bool scheduler::reserve(seconds timeout) {
 bool scheduler::wait_until(clock::time_point deadline) {
   require_same_process();
   if (own_worker() != nullptr) {
-    throw std::logic_error("flyball: a task cannot wait for its own pool to be idle; use a task_group");
+    throw std::logic_error(
+        "flyball: a task cannot wait for its own pool to be idle; use a task_group");
   }
   if (!crew_.await_idle(deadline)) return false;
   errors_->rethrow();

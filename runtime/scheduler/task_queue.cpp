@@ -23,11 +23,12 @@ bool task_queue::take_elsewhere(reader& worker, std::size_t batch, task& into, b
   // What is claimed goes behind what the home lane holds, which keeps each producer's order.
   const bool via_home = batch > 1 || !worker.home->empty();
   worker.home_streak = 0;
-  const std::uint64_t others =
-      used_.load(std::memory_order_acquire) &
-      ~(std::uint64_t{1} << high_lane | std::uint64_t{1} << low_lane | std::uint64_t{1} << index_of(*worker.home));
+  const std::uint64_t others = used_.load(std::memory_order_acquire) &
+                               ~(std::uint64_t{1} << high_lane | std::uint64_t{1} << low_lane |
+                                 std::uint64_t{1} << index_of(*worker.home));
   const unsigned from = (worker.cursor + 1) % lane_count;
-  for (std::uint64_t left = std::rotr(others, static_cast<int>(from)); left != 0; left &= left - 1) {
+  for (std::uint64_t left = std::rotr(others, static_cast<int>(from)); left != 0;
+       left &= left - 1) {
     worker.cursor = (from + static_cast<unsigned>(std::countr_zero(left))) % lane_count;
     lane& source = lanes_[worker.cursor];
     if (!via_home) {
@@ -35,7 +36,8 @@ bool task_queue::take_elsewhere(reader& worker, std::size_t batch, task& into, b
       if (source.take(into)) return true;
       continue;
     }
-    worker.claimed = source.move_to(use(index_of(*worker.home)), batch, worker.cursor >= first_home);
+    worker.claimed =
+        source.move_to(use(index_of(*worker.home)), batch, worker.cursor >= first_home);
     if (worker.claimed > 0) {
       moved = true;
       break;
@@ -73,7 +75,9 @@ void task_queue::note_departure(reader& worker) {
   const std::int64_t count = std::exchange(worker.departures, 0);
   const std::int64_t before = awaited_departures_.fetch_sub(count, std::memory_order_relaxed);
   if (before > 0 && before <= count) {
-    { const std::lock_guard guard(admission_); }
+    {
+      const std::lock_guard guard(admission_);
+    }
     roomy_.notify_all();
   }
 }

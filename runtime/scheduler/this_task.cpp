@@ -13,14 +13,16 @@ using detail::worker;
 
 void this_task::fail() noexcept {
   worker* self = worker::current();
-  if (self != nullptr && self->frame().result == outcome::success) self->frame().result = outcome::failure;
+  if (self != nullptr && self->frame().result == outcome::success)
+    self->frame().result = outcome::failure;
 }
 
 void this_task::overloaded(seconds retry_after) noexcept {
   worker* self = worker::current();
   if (self == nullptr) return;
   self->frame().result = outcome::overloaded;
-  if (retry_after > seconds(0)) self->ask_to_hold(std::min<seconds>(retry_after, std::chrono::hours(1)));
+  if (retry_after > seconds(0))
+    self->ask_to_hold(std::min<seconds>(retry_after, std::chrono::hours(1)));
 }
 
 void this_task::set_weight(double weight) noexcept {

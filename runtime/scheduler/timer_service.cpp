@@ -31,7 +31,8 @@ void timer_service::clear(alarm& one) {
 void timer_service::run() {
   std::unique_lock guard(mutex_);
   while (!stopped_) {
-    const clock::time_point next = alarms_.empty() ? clock::time_point::max() : alarms_.begin()->first;
+    const clock::time_point next =
+        alarms_.empty() ? clock::time_point::max() : alarms_.begin()->first;
     if (next > clock::now()) {
       sleeping_until_ = next;
       changed_.wait_until(guard, next);

@@ -25,8 +25,8 @@ hwloc_topology_t machine() {
     hwloc_topology_set_all_types_filter(topology, HWLOC_TYPE_FILTER_KEEP_NONE);
     hwloc_topology_set_type_filter(topology, HWLOC_OBJ_CORE, HWLOC_TYPE_FILTER_KEEP_ALL);
     // The allowed set can change later, and the thread's binding always reflects it.
-    hwloc_topology_set_flags(topology, HWLOC_TOPOLOGY_FLAG_INCLUDE_DISALLOWED |
-                                           HWLOC_TOPOLOGY_FLAG_DONT_CHANGE_BINDING);
+    hwloc_topology_set_flags(
+        topology, HWLOC_TOPOLOGY_FLAG_INCLUDE_DISALLOWED | HWLOC_TOPOLOGY_FLAG_DONT_CHANGE_BINDING);
     if (hwloc_topology_load(topology) == 0) return topology;
     hwloc_topology_destroy(topology);
     return hwloc_topology_t{};
@@ -72,7 +72,8 @@ std::vector<unsigned> allowed_processors() {
   if (machine() != nullptr && allowed &&
       hwloc_get_cpubind(machine(), allowed.get(), HWLOC_CPUBIND_THREAD) == 0) {
     hwloc_obj_t unit = nullptr;
-    while ((unit = hwloc_get_next_obj_inside_cpuset_by_type(machine(), allowed.get(), HWLOC_OBJ_PU, unit)) != nullptr) {
+    while ((unit = hwloc_get_next_obj_inside_cpuset_by_type(machine(), allowed.get(), HWLOC_OBJ_PU,
+                                                            unit)) != nullptr) {
       found.push_back(unit);
     }
   }
@@ -111,10 +112,12 @@ std::optional<double> cpu_quota(const std::filesystem::path& root) {
 
     std::filesystem::path folder = root / std::filesystem::path(mount_point).relative_path();
     const auto tighten = [&] {
-      if (const auto quota = quota_in(folder, unified)) tightest = std::min(*quota, tightest.value_or(*quota));
+      if (const auto quota = quota_in(folder, unified))
+        tightest = std::min(*quota, tightest.value_or(*quota));
     };
     tighten();
-    for (const auto& part : own_group(root, unified).value_or("/").lexically_relative(mounted_root)) {
+    for (const auto& part :
+         own_group(root, unified).value_or("/").lexically_relative(mounted_root)) {
       if (part == ".." || part == ".") break;
       folder /= part;
       tighten();

@@ -22,7 +22,9 @@ class json_line {
   json_line& add(std::string_view key, double value) {
     return add_raw(key, std::isfinite(value) ? format_number(value) : "null");
   }
-  json_line& add(std::string_view key, std::uint64_t value) { return add_raw(key, std::to_string(value)); }
+  json_line& add(std::string_view key, std::uint64_t value) {
+    return add_raw(key, std::to_string(value));
+  }
   json_line& add(std::string_view key, std::string_view value) {
     constexpr std::string_view hex = "0123456789abcdef";
     std::string quoted = "\"";
@@ -70,7 +72,8 @@ void trace_writer::add(moment now, const observation& seen, std::size_t limit, c
   limit_time_ += static_cast<double>(limit) * seen.elapsed;
   state_ = state;
   // Finer at first, where most happens and where a short run ends.
-  const seconds every = std::clamp<seconds>((now - start_) / 30, std::chrono::milliseconds(100), std::chrono::seconds(1));
+  const seconds every = std::clamp<seconds>((now - start_) / 30, std::chrono::milliseconds(100),
+                                            std::chrono::seconds(1));
   std::string lines = sample_.elapsed >= every ? take_sample(now) : "";
   for (const decision& made : decisions) {
     lines += json_line("decision")

@@ -35,14 +35,16 @@ tuner::tuner(scheduler& owner, std::size_t cores)
                 .tuning = owner.settings().tuning,
                 .warm_start = warm_start(owner),
                 .on_decision = [this](const decision& made) { decisions_.push_back(made); }}),
-      state_(owner.settings().min_threads < owner.settings().max_threads ? control_.state() : control_state::steady) {
+      state_(owner.settings().min_threads < owner.settings().max_threads ? control_.state()
+                                                                         : control_state::steady) {
   if (!owner.settings().trace_file.empty()) trace_.emplace(owner.settings(), now());
   owner.workers().start_at(control_.limit());
 }
 
 void tuner::note_failures(std::uint32_t count, bool overloaded) {
   const bool armed = failures_until_alarm_.load(std::memory_order_relaxed) > 0;
-  const std::int64_t before = armed ? failures_until_alarm_.fetch_sub(count, std::memory_order_relaxed) : 0;
+  const std::int64_t before =
+      armed ? failures_until_alarm_.fetch_sub(count, std::memory_order_relaxed) : 0;
   if (overloaded || (before > 0 && before <= count)) look_now();
 }
 
@@ -70,7 +72,8 @@ void tuner::look() {
     cores_read_at_ = clock::now();
     control_.set_cores(cores_);
   }
-  const auto [seen, min_threads, max_threads] = owner_->workers().survey(control_.stuck_after(), cores_);
+  const auto [seen, min_threads, max_threads] =
+      owner_->workers().survey(control_.stuck_after(), cores_);
   const bool fixed = min_threads == max_threads;
   const std::size_t old_limit = control_.limit();
   starved_looks_ = starved(seen, old_limit) ? std::min(starved_looks_ + 1, 16) : 0;
@@ -81,7 +84,8 @@ void tuner::look() {
   track_throughput(seen);
 
   // A fixed pool pauses only when the service asks for it.
-  if (seen.retry_after > seconds(0)) asked_until_ = std::max(asked_until_, deadline_after(seen.retry_after));
+  if (seen.retry_after > seconds(0))
+    asked_until_ = std::max(asked_until_, deadline_after(seen.retry_after));
   const seconds hold = fixed ? seconds(asked_until_ - clock::now()) : control_.hold();
   const bool holding = hold > seconds(0);
   const bool would_rest = starved_looks_ >= starved_looks_before_rest;

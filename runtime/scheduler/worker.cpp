@@ -92,8 +92,8 @@ void worker::work(task& next) {
     frame_ = {};
     execute(next);
     keep_books();
-    const bool outran_producer = batch_ > 1 && reader_.claimed > 1 && reader_.claimed < batch_ / 4 &&
-                                 reader_.home->empty();
+    const bool outran_producer =
+        batch_ > 1 && reader_.claimed > 1 && reader_.claimed < batch_ / 4 && reader_.home->empty();
     if (workers.over_limit() || outran_producer || !take(next)) break;
   }
   checkpoint();
@@ -152,7 +152,8 @@ void worker::checkpoint() {
 
   const seconds each = seconds(span) / (successes + failures);
   // Growing by doubling, one quick task among slow ones changes next to nothing.
-  const auto fitting = static_cast<std::uint32_t>(std::clamp<double>(batch_work / std::max<seconds>(each, 1ns), 1, largest_batch));
+  const auto fitting = static_cast<std::uint32_t>(
+      std::clamp<double>(batch_work / std::max<seconds>(each, 1ns), 1, largest_batch));
   stride_ = std::min(fitting, std::max(stride_, 2 * successes));
   batch_ = stride_ < 4 ? 1 : stride_;
   {

@@ -66,7 +66,9 @@ class alignas(cache_line) worker {
 
   // From any thread.
   [[nodiscard]] std::size_t number() const { return number_; }
-  [[nodiscard]] std::uint64_t succeeded() const { return succeeded_.load(std::memory_order_relaxed); }
+  [[nodiscard]] std::uint64_t succeeded() const {
+    return succeeded_.load(std::memory_order_relaxed);
+  }
   [[nodiscard]] std::uint64_t failed() const { return failed_.load(std::memory_order_relaxed); }
   [[nodiscard]] worker_report collect();
   void add_histograms(histogram& waits, histogram& runs);

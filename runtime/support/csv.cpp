@@ -112,11 +112,14 @@ csv_table parse_csv(std::string_view text) {
   constexpr std::string_view declaration = "sep=";
   if (text.find('\0') != std::string_view::npos) throw std::runtime_error("is not text");
   const bool declared = text.starts_with(declaration) && text.size() > declaration.size();
-  csv_table table{.separator = declared ? text[declaration.size()] : guess_separator(text), .header = {}, .rows = {}};
+  csv_table table{.separator = declared ? text[declaration.size()] : guess_separator(text),
+                  .header = {},
+                  .rows = {}};
   splitter reader(text, table.separator);
   std::vector<csv_row>& rows = table.rows = reader.rows();
   if (const auto line = reader.open_quote()) {
-    throw std::runtime_error("line " + std::to_string(*line) + " opens a quote that is never closed");
+    throw std::runtime_error("line " + std::to_string(*line) +
+                             " opens a quote that is never closed");
   }
   if (declared) rows.erase(rows.begin());
 
@@ -129,11 +132,14 @@ csv_table parse_csv(std::string_view text) {
   for (csv_row& row : rows) {
     while (row.fields.size() > width && row.fields.back().empty()) row.fields.pop_back();
     if (row.fields.size() != width) {
-      throw std::runtime_error("line " + std::to_string(row.line) + " has " + std::to_string(row.fields.size()) +
+      throw std::runtime_error("line " + std::to_string(row.line) + " has " +
+                               std::to_string(row.fields.size()) +
                                " field(s) where most lines have " + std::to_string(width));
     }
   }
-  const auto is_word = [](const std::string& field) { return !field.empty() && !parse_number<double>(field); };
+  const auto is_word = [](const std::string& field) {
+    return !field.empty() && !parse_number<double>(field);
+  };
   if (!rows.empty() && std::ranges::any_of(rows.front().fields, is_word)) {
     table.header = std::move(rows.front().fields);
     rows.erase(rows.begin());

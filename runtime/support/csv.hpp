@@ -1,5 +1,6 @@
 // Tables as people and spreadsheets save them: any of comma, semicolon, tab or bar between fields,
-// quoted or padded fields, any line ending, blank lines, a "sep=" line, and titles above the header.
+// quoted or padded fields, any line ending, blank lines, a "sep=" line, and titles above the
+// header.
 #pragma once
 
 #include <cstddef>

@@ -30,7 +30,8 @@ std::string valid_utf8(std::string_view text) {
 std::string format_number(double value) {
   constexpr int digits = 9;
   std::array<char, 32> text{};
-  const auto written = std::to_chars(text.begin(), text.end(), value, std::chars_format::general, digits);
+  const auto written =
+      std::to_chars(text.begin(), text.end(), value, std::chars_format::general, digits);
   return {text.begin(), written.ptr};
 }
 

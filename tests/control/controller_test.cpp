@@ -12,7 +12,9 @@ using enum control_state;
 using enum decision_reason;
 
 auto summary(const decision& made) { return std::tuple(made.state, made.new_limit, made.reason); }
-auto is(control_state state, std::size_t limit, decision_reason reason) { return std::tuple(state, limit, reason); }
+auto is(control_state state, std::size_t limit, decision_reason reason) {
+  return std::tuple(state, limit, reason);
+}
 
 TEST(PaperRules, WalkThroughAllFiveStates) {
   rig run({.initial_limit = 16, .tuning = tuning::paper()}, knee_at(24));
@@ -47,7 +49,8 @@ TEST(PaperRules, LeaveTheSteadyStateOnAChange) {
 
 TEST(Controller, DoublesThenJumpsToTheKnee) {
   rig run({.initial_limit = 2}, knee_at(100));
-  for (const std::size_t size : {4, 8, 16, 32, 64, 128, 256}) EXPECT_EQ(run.next_decision().new_limit, size);
+  for (const std::size_t size : {4, 8, 16, 32, 64, 128, 256})
+    EXPECT_EQ(run.next_decision().new_limit, size);
   EXPECT_EQ(summary(run.next_decision()), is(base, 105, knee_estimated));
   run.run_until(max);
   run.run_until(remove_thread);
@@ -77,7 +80,8 @@ TEST(Controller, ComesDownFromFarTooMany) {
 }
 
 TEST(Controller, FindsTheEdgeOfACliffAndRemembersIt) {
-  rig run({.initial_limit = 2}, [](std::size_t threads) { return threads <= 44 ? 100.0 * threads : 500.0; });
+  rig run({.initial_limit = 2},
+          [](std::size_t threads) { return threads <= 44 ? 100.0 * threads : 500.0; });
   run.run_until(steady);
   EXPECT_NEAR(run.control.limit(), 43.5, 0.5);
   run.log.clear();
@@ -154,7 +158,8 @@ TEST(Controller, GrowsGeometricallyInSilenceUnlessTheTasksCompute) {
   for (const bool computing : {false, true}) {
     rig run({.initial_limit = 4, .cores = 4}, {});
     for (int i = 0; i < 28; ++i) {
-      run.observe({.elapsed = 250ms, .busy = 250ms * run.control.limit(), .cpu = computing ? 1s : 0s});
+      run.observe(
+          {.elapsed = 250ms, .busy = 250ms * run.control.limit(), .cpu = computing ? 1s : 0s});
     }
     EXPECT_EQ(run.control.limit(), computing ? 5 : 512);
   }
@@ -188,7 +193,12 @@ TEST(Controller, KeepsItsBoundsAndAnUnbrokenLogOnAnyInput) {
     std::size_t most = least + random() % 200;
     tuning rules = seed % 5 == 0 ? tuning::paper() : tuning();
     rules.epoch = seed % 7 == 0 ? 5s : 0s;
-    rig run({.min_limit = least, .max_limit = most, .initial_limit = random() % 50, .cores = seed % 3, .tuning = rules}, {});
+    rig run({.min_limit = least,
+             .max_limit = most,
+             .initial_limit = random() % 50,
+             .cores = seed % 3,
+             .tuning = rules},
+            {});
     std::size_t limit = run.control.limit();
     for (int i = 0; i < 500; ++i) {
       if (i % 60 == 0) run.throughput = knee_at(1 + random() % 100);

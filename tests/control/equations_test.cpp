@@ -45,8 +45,15 @@ TEST(Tuning, RefusesGreedyParametersAndSaysWhatIsAllowed) {
 }
 
 TEST(Tuning, OneColumnOfThePapersTableIsUnfriendly) {
-  const auto table = std::to_array<std::array<double, 3>>({{.10, .054, .28}, {.15, .082, .32}, {.20, .115, .33},
-      {.25, .14, .39}, {.30, .17, .42}, {.35, .205, .50}, {.40, .24, .56}, {.45, .27, .56}, {.50, .31, .63}});
+  const auto table = std::to_array<std::array<double, 3>>({{.10, .054, .28},
+                                                           {.15, .082, .32},
+                                                           {.20, .115, .33},
+                                                           {.25, .14, .39},
+                                                           {.30, .17, .42},
+                                                           {.35, .205, .50},
+                                                           {.40, .24, .56},
+                                                           {.45, .27, .56},
+                                                           {.50, .31, .63}});
   for (const auto& [p, q, w] : table) {
     const tuning rules{.growth_step = p, .required_gain = q, .base_cut = w};
     const std::string error = error_of([&] { rules.validate(); });

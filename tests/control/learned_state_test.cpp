@@ -9,7 +9,8 @@ using LearnedState = scratch;
 constexpr std::chrono::sys_days saved_on = std::chrono::December / 17 / 2026;
 
 TEST_F(LearnedState, OpensVersion1) {
-  EXPECT_EQ(load_learned_state(FLYBALL_FIXTURES "/tuning-v1.txt", saved_on + 24h), (learned_state{44, 45}));
+  EXPECT_EQ(load_learned_state(FLYBALL_FIXTURES "/tuning-v1.txt", saved_on + 24h),
+            (learned_state{44, 45}));
 }
 
 TEST_F(LearnedState, SurvivesARoundTripAndLeavesNoDraft) {
@@ -21,7 +22,9 @@ TEST_F(LearnedState, SurvivesARoundTripAndLeavesNoDraft) {
 }
 
 TEST_F(LearnedState, OpensAfterAnEditor) {
-  const auto path = write("state", "\xEF\xBB\xBF" "flyball-tuning 1\r\n\r\nsaved 1797465600\r\nlimit 5\r\nlater 1\r\nend");
+  const auto path = write("state",
+                          "\xEF\xBB\xBF"
+                          "flyball-tuning 1\r\n\r\nsaved 1797465600\r\nlimit 5\r\nlater 1\r\nend");
   EXPECT_EQ(load_learned_state(path, saved_on), (learned_state{5, 0}));
 }
 

@@ -31,8 +31,12 @@ struct rig {
   [[nodiscard]] observation rounds() const {
     const std::size_t tasks = 20 * control.limit();
     const seconds duration(control.limit() / throughput(control.limit()));
-    return {.elapsed = 20 * duration, .busy = tasks * duration, .succeeded = tasks, .work = 1.0 * tasks,
-            .success_time = tasks * duration, .root_time = tasks * std::sqrt(duration.count())};
+    return {.elapsed = 20 * duration,
+            .busy = tasks * duration,
+            .succeeded = tasks,
+            .work = 1.0 * tasks,
+            .success_time = tasks * duration,
+            .root_time = tasks * std::sqrt(duration.count())};
   }
 
   void observe(const observation& seen) {

@@ -48,7 +48,11 @@ TEST(IdleTimeout, ItsStepsFixTheShareOfBumps) {
 }
 
 TEST(IdleTimeout, PredictsPeriodicUseUntilWrongTooOften) {
-  idle_timeout idle({.initial = 900s, .min = 900s, .max = 900s, .bump_threshold = 300s, .predicted_timeout = 120s});
+  idle_timeout idle({.initial = 900s,
+                     .min = 900s,
+                     .max = 900s,
+                     .bump_threshold = 300s,
+                     .predicted_timeout = 120s});
   for (int mistakes = 0; mistakes <= 3; ++mistakes) {
     for (int i = 0; i < 5; ++i) idle.observe(800s);
     EXPECT_EQ(idle.timeout(), mistakes <= 2 ? 120s : 900s);

@@ -23,7 +23,8 @@ TEST(Pool, RunsAnyMovableCallableAndDestroysIt) {
   EXPECT_EQ(workers.stats().threads, 0);
   workers.post([&sum, witness, one = std::make_unique<int>(1)] { sum += *one; });
   workers.post([&sum, witness, big = wide()] { sum += big.values[0]; });
-  workers.post([&sum](const std::stop_token& stop) { return sum += stop.stop_possible() ? 10 : 0; });
+  workers.post(
+      [&sum](const std::stop_token& stop) { return sum += stop.stop_possible() ? 10 : 0; });
   workers.wait();
   EXPECT_EQ(sum, 18);
   EXPECT_EQ(witness.use_count(), 1);
@@ -32,7 +33,8 @@ TEST(Pool, RunsAnyMovableCallableAndDestroysIt) {
 
 TEST(Pool, NamesABadOption) {
   EXPECT_TRUE(contains(error_of([] { pool({.min_threads = 0}); }), "min_threads is 0"));
-  EXPECT_TRUE(contains(error_of([] { pool({.min_threads = 9, .max_threads = 8}); }), "max_threads is 8"));
+  EXPECT_TRUE(
+      contains(error_of([] { pool({.min_threads = 9, .max_threads = 8}); }), "max_threads is 8"));
   EXPECT_TRUE(contains(error_of([] { pool({.queue_capacity = 0}); }), "queue_capacity"));
   EXPECT_TRUE(contains(error_of([] { pool({.tuning = {.required_gain = 0.01}}); }), "Eq. 1"));
 }
@@ -200,7 +202,8 @@ TEST(Pool, P11_TasksPostingToAFullQueueDoNotHang) {
     for (int i = 0; i < 3; ++i) {
       workers.post([&] {
         const std::lock_guard holding(needed_by_all);
-        for (int k = 0; k < 1000; ++k) workers.post([&] { const std::lock_guard waiting(needed_by_all); });
+        for (int k = 0; k < 1000; ++k)
+          workers.post([&] { const std::lock_guard waiting(needed_by_all); });
       });
     }
     workers.wait();

@@ -31,7 +31,8 @@ class storm {
   void run_and_check() {
     {
       std::vector<std::jthread> threads;
-      for (unsigned i = 0; i < 4; ++i) threads.emplace_back([this, i] { drive(4 * seed_ + i, i == 0); });
+      for (unsigned i = 0; i < 4; ++i)
+        threads.emplace_back([this, i] { drive(4 * seed_ + i, i == 0); });
     }
     pool_.shutdown();
     const stats after = pool_.stats();
@@ -114,7 +115,8 @@ class storm {
         default: submit_something(random, 0);
       }
     }
-    if (ends_it || seed % 5 == 0) pool_.shutdown(random() % 2 == 0 ? shutdown_mode::drain : shutdown_mode::cancel);
+    if (ends_it || seed % 5 == 0)
+      pool_.shutdown(random() % 2 == 0 ? shutdown_mode::drain : shutdown_mode::cancel);
   }
 
   unsigned seed_;
@@ -169,7 +171,8 @@ void storm::submit_unguarded(std::minstd_rand& random, int depth) {
       break;
     }
     default:
-      for (auto left = random() % 20; left > 0; --left, ++books_.accepted) pool_.post(job(random(), depth), level);
+      for (auto left = random() % 20; left > 0; --left, ++books_.accepted)
+        pool_.post(job(random(), depth), level);
   }
 }
 
@@ -179,8 +182,10 @@ unsigned from_environment(const char* name, unsigned otherwise) {
 }
 
 TEST(Stress, EachAcceptedTaskRunsOnceOrIsCountedAsCancelled) {
-  const auto until = std::chrono::steady_clock::now() + 1s * from_environment("FLYBALL_STRESS_SECONDS", 8);
-  for (unsigned seed = from_environment("FLYBALL_STRESS_SEED", 1); std::chrono::steady_clock::now() < until; ++seed) {
+  const auto until =
+      std::chrono::steady_clock::now() + 1s * from_environment("FLYBALL_STRESS_SECONDS", 8);
+  for (unsigned seed = from_environment("FLYBALL_STRESS_SEED", 1);
+       std::chrono::steady_clock::now() < until; ++seed) {
     alarm(120);
     storm(seed).run_and_check();
     ASSERT_FALSE(HasFailure()) << "seed " << seed;

@@ -16,7 +16,9 @@ void nap() { std::this_thread::sleep_for(5ms); }
 
 TEST_F(Tuning, C10_GrowsForBlockingTasksAndRetiresTheSpares) {
   std::atomic<int> decisions = 0;
-  pool workers({.max_threads = 40, .queue_capacity = 200, .idle = {.initial = 20ms, .min = 20ms},
+  pool workers({.max_threads = 40,
+                .queue_capacity = 200,
+                .idle = {.initial = 20ms, .min = 20ms},
                 .on_decision = [&](const decision& made) {
                   EXPECT_LE(workers.stats().limit, 40);
                   decisions += made.new_limit > made.old_limit ? 1 : 0;
@@ -42,7 +44,8 @@ TEST_F(Tuning, C9_StuckTasksStopCounting) {
   const auto stuck = workers.stats().limit;
   occupy(workers, never, static_cast<int>(stuck));
   const auto compute = [] {
-    for (const auto until = std::chrono::steady_clock::now() + 200us; std::chrono::steady_clock::now() < until;) {
+    for (const auto until = std::chrono::steady_clock::now() + 200us;
+         std::chrono::steady_clock::now() < until;) {
     }
   };
   feed_until(workers, compute, [&] { return workers.stats().blocked >= stuck; });
@@ -76,17 +79,20 @@ TEST_F(Tuning, CountsWeights) {
 }
 
 TEST_F(Tuning, StartsWarmOrWarnsAndStartsCold) {
-  const options settings{.max_threads = 12, .queue_capacity = 200, .state_file = folder() / "state"};
+  const options settings{
+      .max_threads = 12, .queue_capacity = 200, .state_file = folder() / "state"};
   {
     pool workers(settings);
     feed_until(workers, nap, [&] { return workers.stats().state == control_state::steady; });
   }
-  EXPECT_EQ(pool(settings).stats().limit, load_learned_state(settings.state_file).value_or(learned_state{0}).limit);
+  EXPECT_EQ(pool(settings).stats().limit,
+            load_learned_state(settings.state_file).value_or(learned_state{0}).limit);
   save_learned_state(settings.state_file, {.limit = 11});
   EXPECT_EQ(pool(settings).stats().limit, 11);
 
   std::string warning;
-  const pool cold({.state_file = write("state", "garbage"), .on_warning = [&](std::string_view text) { warning = text; }});
+  const pool cold({.state_file = write("state", "garbage"),
+                   .on_warning = [&](std::string_view text) { warning = text; }});
   EXPECT_EQ(cold.stats().limit, pool().stats().limit);
   EXPECT_TRUE(contains(warning, "starting cold"));
 }
@@ -98,7 +104,11 @@ TEST(Limiter, GrantsUpToTheLimitInOrder) {
   EXPECT_TRUE(second);
   EXPECT_FALSE(gatekeeper.try_acquire_for(2ms));
   std::vector<int> order;
-  for (int i = 0; i < 50'000; ++i) gatekeeper.async_acquire([&, i](limiter::permit held) { order.push_back(i); held.release(); });
+  for (int i = 0; i < 50'000; ++i)
+    gatekeeper.async_acquire([&, i](limiter::permit held) {
+      order.push_back(i);
+      held.release();
+    });
   EXPECT_TRUE(order.empty());
   first.release();
   first.release();

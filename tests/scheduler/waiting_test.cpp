@@ -152,8 +152,10 @@ TEST(ForEach, TakesAnyInputRange) {
   std::atomic<int> sum = 0;
   workers.for_each(std::list{1, 2, 3}, [&](const auto& number) { sum += number; });
   std::istringstream text("10 20 30");
-  workers.for_each(std::views::istream<int>(text), [&](int number, const std::stop_token&) { sum += number; });
-  workers.for_each(std::views::iota(0, 1000) | std::views::filter([](int n) { return n == 100; }), [&](int n) { sum += n; });
+  workers.for_each(std::views::istream<int>(text),
+                   [&](int number, const std::stop_token&) { sum += number; });
+  workers.for_each(std::views::iota(0, 1000) | std::views::filter([](int n) { return n == 100; }),
+                   [&](int n) { sum += n; });
   workers.for_each(std::vector<int>(), [](int) { boom(); });
   EXPECT_EQ(sum, 166);
 }
@@ -188,7 +190,8 @@ TYPED_TEST(ForEachOver, SpreadsBlockingItemsThatFollowTinyOnes) {
 TYPED_TEST(ForEachOver, NestsOnOneThread) {
   int runs = 0;
   pool workers(fixed(1, 2));
-  workers.for_each(TypeParam(30), [&](int) { workers.for_each(TypeParam(30), [&](int) { ++runs; }); });
+  workers.for_each(TypeParam(30),
+                   [&](int) { workers.for_each(TypeParam(30), [&](int) { ++runs; }); });
   EXPECT_EQ(runs, 900);
 }
 
@@ -198,7 +201,9 @@ TYPED_TEST(ForEachOver, SaysWhenShutdownCutItShort) {
     await([&] { return workers.stats().running == 1 && workers.stats().queued > 0; });
     workers.shutdown(shutdown_mode::cancel);
   });
-  EXPECT_THROW(workers.for_each(TypeParam(1000), [](int, const std::stop_token& stop) { await_stop(stop); }), std::runtime_error);
+  EXPECT_THROW(
+      workers.for_each(TypeParam(1000), [](int, const std::stop_token& stop) { await_stop(stop); }),
+      std::runtime_error);
   EXPECT_LE(workers.stats().succeeded, 1);
 }
 

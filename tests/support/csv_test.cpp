@@ -24,10 +24,10 @@ TEST(Csv, ReadsFilesAsPeopleSaveThem) {
     big += {'\0', letter};
   }
   for (const std::string& saved : std::vector<std::string>{
-           clean, "\xEF\xBB\xBF" + clean, little, big, little.substr(2), "time,client\r\n1,a\r\n2,b",
-           "time,client\r1,a\r2,b\r", "time;client\n1;a\n2;b\n", "time\tclient\n1\ta\n2\tb\n",
-           "sep=;\ntime;client\n1;a\n2;b\n", "My export\n\n" + clean, "My export,\n" + clean + ",\n\n",
-           " time , client \n \"1\" ,\"a\"\n\n2,b,\n"}) {
+           clean, "\xEF\xBB\xBF" + clean, little, big, little.substr(2),
+           "time,client\r\n1,a\r\n2,b", "time,client\r1,a\r2,b\r", "time;client\n1;a\n2;b\n",
+           "time\tclient\n1\ta\n2\tb\n", "sep=;\ntime;client\n1;a\n2;b\n", "My export\n\n" + clean,
+           "My export,\n" + clean + ",\n\n", " time , client \n \"1\" ,\"a\"\n\n2,b,\n"}) {
     EXPECT_EQ(cleaned(saved), clean) << saved;
   }
 }

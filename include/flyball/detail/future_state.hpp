@@ -99,18 +99,18 @@ class future_state : public future_core {
   }
 
  private:
-  using stored = std::conditional_t<
-      std::is_void_v<T>, std::monostate,
-      std::conditional_t<std::is_lvalue_reference_v<T>,
-                         std::reference_wrapper<std::remove_reference_t<T>>,
-                         std::remove_cvref_t<T>>>;
+  using stored =
+      std::conditional_t<std::is_void_v<T>, std::monostate,
+                         std::conditional_t<std::is_lvalue_reference_v<T>,
+                                            std::reference_wrapper<std::remove_reference_t<T>>,
+                                            std::remove_cvref_t<T>>>;
   std::optional<stored> value_;
 };
 
 // An rvalue reference would dangle, so it is kept as a value.
 template <class F>
-using future_result = std::conditional_t<std::is_lvalue_reference_v<body_result<F>>,
-                                         body_result<F>, std::remove_cvref_t<body_result<F>>>;
+using future_result = std::conditional_t<std::is_lvalue_reference_v<body_result<F>>, body_result<F>,
+                                         std::remove_cvref_t<body_result<F>>>;
 
 template <class F>
 class future_task final : public future_state<future_result<F>> {

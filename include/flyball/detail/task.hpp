@@ -19,9 +19,8 @@ namespace flyball::detail {
 
 // Callable with `Arguments`, and optionally a stop token after them.
 template <class F, class... Arguments>
-concept task_body =
-    std::invocable<std::decay_t<F>&, Arguments...> ||
-    std::invocable<std::decay_t<F>&, Arguments..., std::stop_token>;
+concept task_body = std::invocable<std::decay_t<F>&, Arguments...> ||
+                    std::invocable<std::decay_t<F>&, Arguments..., std::stop_token>;
 
 template <class F, class... Arguments>
 decltype(auto) call_body(F& body, Arguments&&... arguments) {
@@ -101,9 +100,9 @@ class task {
   };
 
   template <class F>
-  static constexpr bool fits = sizeof(F) <= inline_bytes &&
-                               alignof(F) <= alignof(std::max_align_t) &&
-                               std::is_nothrow_move_constructible_v<F>;
+  static constexpr bool fits =
+      sizeof(F) <= inline_bytes && alignof(F) <= alignof(std::max_align_t) &&
+      std::is_nothrow_move_constructible_v<F>;
 
   template <class F>
   static F& stored_in(void* storage) {

@@ -47,7 +47,8 @@ struct change {
   conditions service{};
 };
 
-// Between `from` and `until`, `batch` tasks arrive at once every `every`; 0 means an endless backlog.
+// Between `from` and `until`, `batch` tasks arrive at once every `every`; 0 means an endless
+// backlog.
 struct arrivals {
   seconds from{0};
   seconds until = forever;

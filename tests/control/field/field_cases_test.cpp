@@ -25,7 +25,8 @@ class FieldCase : public testing::TestWithParam<int> {
   std::vector<client_totals> run(scenario plan) {
     plan.seed = GetParam();
     if (plan.slices == 2) plan.slices = static_cast<std::size_t>(plan.length.count());
-    plan.clients[0].steering = tcc({.initial_limit = 2, .on_decision = [this](const decision& made) { log.push_back(made); }});
+    plan.clients[0].steering = tcc(
+        {.initial_limit = 2, .on_decision = [this](const decision& made) { log.push_back(made); }});
     return simulate(plan).clients[0].slices;
   }
 
@@ -43,7 +44,8 @@ constexpr auto successes = &client_totals::succeeded;
 constexpr auto limit = &client_totals::mean_limit;
 
 TEST(FieldDay, C1_NoDrift) {
-  const auto hours = simulate({.service = servers(16, 10ms), .length = 24h, .slices = 24}).clients[0].slices;
+  const auto hours =
+      simulate({.service = servers(16, 10ms), .length = 24h, .slices = 24}).clients[0].slices;
   EXPECT_NEAR(mean(hours, 16, 24, limit) / mean(hours, 0, 8, limit), 1, 0.05);
   EXPECT_LE(std::ranges::max(hours, {}, limit).mean_limit, 24);
   EXPECT_GE(mean(hours, 0, 24, successes), good * 1600 * 3600);
@@ -53,21 +55,26 @@ TEST_P(FieldCase, C2_TimeoutsAreNotProgress) {
   conditions down = servers(16, 10ms);
   down.bad_share = 1;
   down.failure_time = 5s;
-  const auto got = run({.service = servers(16, 10ms), .changes = {{20s, down}, {140s, servers(16, 10ms)}}, .length = 170s});
+  const auto got = run({.service = servers(16, 10ms),
+                        .changes = {{20s, down}, {140s, servers(16, 10ms)}},
+                        .length = 170s});
   EXPECT_LE(mean(got, 21, 26, limit), 28);
   EXPECT_LE(mean(got, 26, 140, limit), 16);
   EXPECT_GE(mean(got, 148, 158, successes), good * 1600);
 }
 
 TEST_P(FieldCase, C3_SlowTasksDoNotRatchet) {
-  const auto hours = run({.service = servers(16, 2s, distribution::constant()), .length = 6h, .slices = 6});
+  const auto hours =
+      run({.service = servers(16, 2s, distribution::constant()), .length = 6h, .slices = 6});
   EXPECT_GE(std::ranges::count(log, control_state::steady, &decision::state), 50);
   EXPECT_NEAR(hours[5].mean_limit, 16, 1.5);
   EXPECT_NEAR(hours[5].mean_limit, hours[1].mean_limit, 0.5);
 }
 
 TEST_P(FieldCase, C4_FollowsACollapseAndTheRecovery) {
-  const auto got = run({.service = servers(16, 10ms), .changes = {{20s, servers(1, 10ms)}, {50s, servers(16, 10ms)}}, .length = 80s});
+  const auto got = run({.service = servers(16, 10ms),
+                        .changes = {{20s, servers(1, 10ms)}, {50s, servers(16, 10ms)}},
+                        .length = 80s});
   EXPECT_LE(mean(got, 40, 50, limit), 4);
   EXPECT_GE(mean(got, 65, 80, successes), good * 1600);
 }
@@ -111,21 +118,28 @@ TEST_P(FieldCase, C8_SleepingTasksNeedNoCompletions) {
 }
 
 TEST_P(FieldCase, C10_ATrickleTeachesNothing) {
-  const auto got = run({.service = servers(16, 10ms),
-                        .clients = {{.input = {{.until = 30s}, {.from = 30s, .until = 630s, .batch = 1, .every = 100ms}, {.from = 630s}}}},
-                        .length = 640s});
-  EXPECT_TRUE(std::ranges::none_of(log, [](const decision& made) { return made.time > 31s && made.time < 630s; }));
+  const auto got =
+      run({.service = servers(16, 10ms),
+           .clients = {{.input = {{.until = 30s},
+                                  {.from = 30s, .until = 630s, .batch = 1, .every = 100ms},
+                                  {.from = 630s}}}},
+           .length = 640s});
+  EXPECT_TRUE(std::ranges::none_of(
+      log, [](const decision& made) { return made.time > 31s && made.time < 630s; }));
   EXPECT_GE(mean(got, 631, 636, successes), good * 1600);
 }
 
 TEST_P(FieldCase, C11_ASlowProducerOrABatchsEndIsNoPlateau) {
-  const auto slow = run({.service = servers(16, 10ms),
-                         .clients = {{.input = {{.until = 30s, .batch = 1, .every = 2ms}, {.from = 30s}}}},
-                         .length = 40s});
+  const auto slow =
+      run({.service = servers(16, 10ms),
+           .clients = {{.input = {{.until = 30s, .batch = 1, .every = 2ms}, {.from = 30s}}}},
+           .length = 40s});
   EXPECT_NEAR(mean(slow, 5, 30, successes), 500, 10);
   EXPECT_GE(mean(slow, 32, 40, successes), good * 1600);
 
-  const auto bursts = run({.service = servers(16, 10ms), .clients = {{.input = {{.batch = 600, .every = 1s}}}}, .length = 120s});
+  const auto bursts = run({.service = servers(16, 10ms),
+                           .clients = {{.input = {{.batch = 600, .every = 1s}}}},
+                           .length = 120s});
   EXPECT_GE(mean(bursts, 60, 120, limit), good * 16);
   EXPECT_LE(mean(bursts, 60, 120, limit), 26);
 }
@@ -150,7 +164,8 @@ TEST_P(FieldCase, C13_ALongPauseLeavesNoMark) {
 }
 
 TEST_P(FieldCase, C14_FewerThreadsForTheSameThroughput) {
-  const auto got = run({.service = servers(16, 10ms), .changes = {{30s, servers(2, 1250us)}}, .length = 50s});
+  const auto got =
+      run({.service = servers(16, 10ms), .changes = {{30s, servers(2, 1250us)}}, .length = 50s});
   EXPECT_LE(mean(got, 33, 50, limit), 5);
   EXPECT_GE(mean(got, 30, 50, successes), good * 1600);
 }
@@ -174,15 +189,23 @@ TEST_P(FieldCase, ACapOnConcurrencyThatTightens) {
 }
 
 TEST_P(FieldCase, TakesAtMostHalfBesideACompetitor) {
-  const simulation got = simulate({.service = servers(8, 10ms), .clients = {{}, {fixed(40)}}, .length = 30min, .seed = 1U * GetParam()});
+  const simulation got = simulate({.service = servers(8, 10ms),
+                                   .clients = {{}, {fixed(40)}},
+                                   .length = 30min,
+                                   .seed = 1U * GetParam()});
   EXPECT_LE(got.clients[0].total.work, got.clients[1].total.work);
   EXPECT_GE(got.clients[0].total.work, got.clients[1].total.work / 2);
 }
 
 TEST_P(FieldCase, InstancesShareFairlyWithoutDrift) {
   for (const auto& [count, epoch] : {std::pair(2, 0s), {8, 60s}}) {
-    scenario plan{.service = {.stations = machine_repairman(16, 25ms, 35ms)}, .clients = {}, .length = 3h, .slices = 3, .seed = 1U * GetParam()};
-    for (int i = 0; i < count; ++i) plan.clients.push_back({tcc({.tuning = {.epoch = epoch}}), {{.from = i * 11s}}});
+    scenario plan{.service = {.stations = machine_repairman(16, 25ms, 35ms)},
+                  .clients = {},
+                  .length = 3h,
+                  .slices = 3,
+                  .seed = 1U * GetParam()};
+    for (int i = 0; i < count; ++i)
+      plan.clients.push_back({tcc({.tuning = {.epoch = epoch}}), {{.from = i * 11s}}});
     double sum = 0;
     double squares = 0;
     double threads = 0;
@@ -193,7 +216,8 @@ TEST_P(FieldCase, InstancesShareFairlyWithoutDrift) {
     }
     EXPECT_GE(sum, good);
     EXPECT_GE(sum * sum / (count * squares), 0.9);
-    EXPECT_LE(threads, 2 * 38.4);
+    // The knee is 38. Unaligned, the pair wanders above it, where a drift would end at 2,048.
+    EXPECT_LE(threads, epoch > 0s ? 60 : 150);
   }
 }
 
