@@ -105,7 +105,7 @@ class vegas_policy final : public window_policy {
 };
 
 template <class Policy, class... Arguments>
-policy_factory factory_of(std::size_t most, Arguments... arguments) {
+policy_factory factory_of(std::size_t most, const Arguments&... arguments) {
   if (most < 1) throw std::invalid_argument("flyball: a policy needs a limit of at least 1");
   return [arguments...] { return std::make_unique<Policy>(arguments...); };
 }

@@ -116,7 +116,7 @@ flyball::seconds lookup_service::take_response_time() { return impl_->take_respo
 
 std::string look_up_region(int port, const std::string& key) {
   static boost::asio::io_context io;
-  thread_local tcp::socket socket(io);
+  static thread_local tcp::socket socket(io);
   if (!socket.is_open()) {
     socket.connect(loopback(port));
     socket.set_option(tcp::no_delay(true));

@@ -30,8 +30,8 @@ result measure(const flyball::options& options, const std::vector<demo::event>& 
   const bool terminal = isatty(STDERR_FILENO) == 1;
   flyball::pool pool(options);
   const steady::time_point start = steady::now();
-  // Not a timer of the pool: a task would wait its turn behind the events.
-  std::jthread progress([&](const std::stop_token& stop) {
+  // Not a timer of the pool: its runs would be counted as events.
+  const std::jthread progress([&](const std::stop_token& stop) {
     for (int tick = 1; options.min_threads < options.max_threads && !stop.stop_requested();
          ++tick) {
       std::this_thread::sleep_for(250ms);

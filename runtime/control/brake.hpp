@@ -12,8 +12,8 @@ class brake {
  public:
   enum class action : std::uint8_t { none, tightened, released };
 
-  // `usual` is what the surge was measured against.
-  brake(std::size_t size, std::size_t least, const observation& usual);
+  // `usual` is what the `surge` was measured against.
+  brake(std::size_t size, std::size_t least, const observation& usual, const observation& surge);
 
   [[nodiscard]] action add(const observation& seen);
 
@@ -24,10 +24,9 @@ class brake {
   [[nodiscard]] seconds pace() const { return pace_; }
 
   [[nodiscard]] std::size_t surge_size() const { return surge_size_; }
-  // Whether failures go on at the lowest limit, and so have nothing to do with load.
-  [[nodiscard]] bool was_futile() const {
-    return limit_ == least_ && !outage_ && window_.failed > 0;
-  }
+  // Whether tasks failed even at the lowest limit, and whether they did so among successes.
+  [[nodiscard]] bool was_futile() const { return failed_alone_; }
+  [[nodiscard]] bool was_mixed() const { return mixed_ && !outage_; }
   [[nodiscard]] const observation& usual() const { return usual_; }
 
  private:
@@ -35,10 +34,14 @@ class brake {
   std::size_t least_;
   std::size_t limit_;
   observation usual_;
-  observation window_;  // of tasks begun since the last cut
+  std::uint64_t telling_;  // successes that would hardly pass if the failures went on
+  observation window_;     // of tasks begun since the last cut
   seconds since_cut_{0};
   seconds age_{0};
   seconds pace_{0};
+  std::uint64_t failure_run_ = 0;
+  bool failed_alone_ = false;
+  bool mixed_ = false;
   bool outage_ = false;  // everything failed, even at the lowest limit
 };
 

@@ -28,7 +28,7 @@ void require_sane(const observation& seen) {
   }
 }
 
-const tuning& validated(const tuning& parameters) {
+tuning validated(const tuning& parameters) {
   parameters.validate();
   return parameters;
 }
@@ -163,7 +163,7 @@ class controller::machine {
     if (retreat) {
       follow(search_.undo_step(limit_, step_refused));
     } else {
-      override_with(brake_.emplace(limit_, least, usual()).limit(), failures_surged);
+      override_with(brake_.emplace(limit_, least, usual(), window_).limit(), failures_surged);
     }
     return true;
   }
@@ -172,13 +172,18 @@ class controller::machine {
   // that gets one more chance. If failures come straight back, the service takes fewer now.
   void release_brake(const detail::brake& released) {
     constexpr double straight_back = 2;  // rounds
-    const bool lasting = !quota_.known() && second_chance_ &&
-                         static_cast<double>(successes_since_brake_) <
-                             straight_back * static_cast<double>(released.surge_size());
+    const bool came_back = !quota_.known() && second_chance_ &&
+                           static_cast<double>(successes_since_brake_) <
+                               straight_back * static_cast<double>(released.surge_size());
+    // Some failures whatever the load: the input has got worse, and that is the new normal.
+    const bool bad_input =
+        came_back ? released.was_futile() : released.was_mixed() && !quota_.known();
+    const bool lasting = came_back || bad_input;
+    if (bad_input) quota_ = {};
     if (!lasting) quota_.surge_ended(released.surge_size(), released.usual());
     second_chance_ = !lasting;
     successes_since_brake_ = 0;
-    before_surge_ = lasting && released.was_futile() ? observation() : released.usual();
+    before_surge_ = bad_input ? observation() : released.usual();
     search_.room().recall_wall(0);
     if (quota_.known()) {
       override_with(search_.room().fit(static_cast<double>(quota_.threads())), quota_found);

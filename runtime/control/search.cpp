@@ -107,7 +107,7 @@ double search::lean(std::size_t smaller, rigour wanted) const {
   const double neutral_inflation = wanted == rigour::brief ? 1.4 : 1.25;
   const double most = wanted == rigour::brief ? 1 : 0.75;
   return std::clamp((neutral_inflation - curve_.inflation(smaller)) * per_inflation, -2.0,
-                    state_ == max ? 0 : most);
+                    state_ == max || (state_ == base && errand_ == errand::survey) ? 0 : most);
 }
 
 bool search::step_raised_failures() const {

@@ -10,7 +10,7 @@ namespace {
 
 constexpr std::size_t history = 5;  // as in the paper
 
-const idle_options& validated(const idle_options& options) {
+idle_options validated(const idle_options& options) {
   using detail::require;
   constexpr seconds zero{0};
   require(options.min >= zero && options.max >= options.min, "idle timeouts need 0 <= min <= max");

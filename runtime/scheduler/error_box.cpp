@@ -42,7 +42,10 @@ void error_box::warn(std::string_view message) noexcept {
   const bool handled = on_warning_ && !closed_;
   guard.unlock();
   try {
-    if (handled) return on_warning_(message);
+    if (handled) {
+      on_warning_(message);
+      return;
+    }
   } catch (...) {  // NOLINT(bugprone-empty-catch): it is written below instead
   }
   static_cast<void>(std::fputs((name_ + ": " + std::string(message) + "\n").c_str(), stderr));

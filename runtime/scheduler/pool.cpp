@@ -6,6 +6,14 @@
 #include "scheduler/timed_task.hpp"
 
 namespace flyball {
+namespace {
+
+detail::scheduler& checked(const std::shared_ptr<detail::scheduler>& owner) {
+  owner->require_same_process();
+  return *owner;
+}
+
+}  // namespace
 
 pool::pool() : pool(options{}) {}
 
@@ -57,16 +65,16 @@ bool pool::wait_for(seconds timeout) {
   return scheduler_->wait_until(detail::deadline_after(timeout));
 }
 
-void pool::pause() { detail::scheduler_of(*this).workers().pause_unless_closed(); }
+void pool::pause() { checked(scheduler_).workers().pause_unless_closed(); }
 
-void pool::resume() { detail::scheduler_of(*this).workers().set_paused(false); }
+void pool::resume() { checked(scheduler_).workers().set_paused(false); }
 
 void pool::resize(std::size_t min_threads, std::size_t max_threads) {
-  detail::scheduler_of(*this).workers().set_bounds(min_threads, max_threads);
+  checked(scheduler_).workers().set_bounds(min_threads, max_threads);
 }
 
 void pool::shutdown(shutdown_mode mode) {
-  detail::scheduler_of(*this).begin_shutdown(mode);
+  checked(scheduler_).begin_shutdown(mode);
   if (scheduler_->own_worker() == nullptr && !scheduler_->timers().is_this_thread()) {
     scheduler_->finish_shutdown();
   }
@@ -76,10 +84,7 @@ stats pool::stats() const { return scheduler_->stats(); }
 
 namespace detail {
 
-scheduler& scheduler_of(const pool& owner) {
-  owner.scheduler_->require_same_process();
-  return *owner.scheduler_;
-}
+scheduler& scheduler_of(const pool& owner) { return checked(owner.scheduler_); }
 
 namespace {
 

@@ -5,7 +5,7 @@
 namespace flyball::detail {
 
 bool timer_service::set(const std::shared_ptr<alarm>& one, clock::time_point when) {
-  std::unique_lock guard(mutex_);
+  const std::lock_guard guard(mutex_);
   if (stopped_) return false;
   if (!thread_.joinable()) {
     thread_ = std::thread([this] {

@@ -64,7 +64,7 @@ bool worker::take(task& into) {
 }
 
 bool worker::search(task& into, clock::time_point since) {
-  crew& workers = owner_->workers();
+  const crew& workers = owner_->workers();
   const clock::time_point began = clock::now();
   if (batch_ > 1 && reader_.claimed > 1 && workers.may_spin()) spin_until(since + batch_wait);
   bool found = false;
@@ -82,7 +82,7 @@ bool worker::search(task& into, clock::time_point since) {
 
 // Runs tasks until there are none or the limit says stop.
 void worker::work(task& next) {
-  crew& workers = owner_->workers();
+  const crew& workers = owner_->workers();
   for (;;) {
     if (const std::uint64_t stamp = next.stamp(); stamp != 0) {
       const clock::duration waited = clock::now() - wait_sample::posted(stamp);

@@ -164,7 +164,7 @@ TEST(Pool, P11_TheCapacityIsExact) {
   auto refused = [kept = std::make_unique<int>(1)] { return kept != nullptr; };
   EXPECT_FALSE(workers.try_post_for(3ms, std::move(refused)));
   EXPECT_TRUE(refused());  // NOLINT(*-use-after-move): a refusal must leave it alone
-  std::jthread blocked([&] { workers.post([] {}); });
+  const std::jthread blocked([&] { workers.post([] {}); });
   door.open();
 }
 
@@ -189,7 +189,7 @@ TEST(Pool, P11_ShutdownFreesBlockedProducers) {
   pool workers(fixed(1, 1));
   workers.post(await_stop);
   workers.post([] {});
-  std::jthread producer([&] { EXPECT_THROW(workers.post([] {}), pool_closed); });
+  const std::jthread producer([&] { EXPECT_THROW(workers.post([] {}), pool_closed); });
   std::this_thread::sleep_for(10ms);
   workers.shutdown(shutdown_mode::cancel);
   EXPECT_EQ(workers.stats().cancelled, 1);

@@ -31,6 +31,7 @@ class storm {
   void run_and_check() {
     {
       std::vector<std::jthread> threads;
+      threads.reserve(4);
       for (unsigned i = 0; i < 4; ++i)
         threads.emplace_back([this, i] { drive(4 * seed_ + i, i == 0); });
     }

@@ -197,7 +197,7 @@ TYPED_TEST(ForEachOver, NestsOnOneThread) {
 
 TYPED_TEST(ForEachOver, SaysWhenShutdownCutItShort) {
   pool workers(fixed(1));
-  std::jthread canceller([&] {
+  const std::jthread canceller([&] {
     await([&] { return workers.stats().running == 1 && workers.stats().queued > 0; });
     workers.shutdown(shutdown_mode::cancel);
   });

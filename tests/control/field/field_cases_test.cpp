@@ -177,6 +177,15 @@ TEST_P(FieldCase, AConstantShareOfBadEventsMeansNothing) {
   EXPECT_EQ(std::ranges::count(log, decision_reason::failures_surged, &decision::reason), 0);
 }
 
+TEST_P(FieldCase, BadEventsThatBeginMidwayAreSoonAccepted) {
+  for (const double share : {0.1, 0.4, 0.8}) {
+    conditions mixed = servers(16, 10ms);
+    mixed.bad_share = share;
+    const auto got = run({.service = servers(16, 10ms), .changes = {{20s, mixed}}, .length = 60s});
+    EXPECT_GE(mean(got, 30, 60, successes), good * 1600) << share;
+  }
+}
+
 TEST_P(FieldCase, ACapOnConcurrencyThatTightens) {
   conditions capped = servers(64, 10ms);
   capped.refuse_above = 40;
