@@ -40,6 +40,7 @@ decision search::restart(std::size_t size, decision_reason why, bool doubling) {
 decision search::undo_step(std::size_t level, decision_reason why) {
   const std::size_t wall = std::max(level, low_ + 1);
   room_.hit_wall(wall);
+  gentle_wall_ = false;
   curve_.forget(low_ + 1);
   errand_ = errand::cycle;
   rounds_left_ = 0;
@@ -104,10 +105,12 @@ double search::lean(std::size_t smaller, rigour wanted) const {
   constexpr double likely_saturated = -0.5;
   constexpr double per_inflation = 8;
   if (errand_ == errand::peek || (state_ == base && flat_cuts_ > 0)) return likely_saturated;
-  const double neutral_inflation = wanted == rigour::brief ? 1.4 : 1.25;
+  // With few threads, queues form well before the knee and one thread is much of the throughput.
+  const double neutral_inflation = (wanted == rigour::brief ? 1.35 : 1.15) + 2 / real(smaller + 1);
   const double most = wanted == rigour::brief ? 1 : 0.75;
-  return std::clamp((neutral_inflation - curve_.inflation(smaller)) * per_inflation, -2.0,
-                    state_ == max || (state_ == base && errand_ == errand::survey) ? 0 : most);
+  return std::clamp(
+      (neutral_inflation - curve_.inflation(smaller)) * per_inflation, -2.0,
+      state_ == max || (state_ == base && errand_ == errand::survey) ? most / 2 : most);
 }
 
 bool search::step_raised_failures() const {

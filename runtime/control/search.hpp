@@ -121,7 +121,8 @@ class search {
   std::size_t peak_ = 1;       // in remove_thread
   std::size_t candidate_ = 1;  // in remove_thread
   bool doubling_ = false;
-  int flat_cuts_ = 0;  // in a row, that lost next to nothing
+  bool gentle_wall_ = false;  // touching it last time cost next to nothing
+  int flat_cuts_ = 0;         // in a row, that lost next to nothing
 
   // Time under a backlog since the last whole cycle.
   seconds rested_{0};

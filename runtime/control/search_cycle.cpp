@@ -77,7 +77,6 @@ search::step search::in_add_thread() {
   if (errand_ == errand::peek) {
     errand_ = errand::cycle;
     curve_.forget(high_ + 1);
-    ledger_.clear();
   }
   room_.note_paid(low_, high_);
   doubling_ = doubling_ || scales_fully();
@@ -103,8 +102,11 @@ decision search::after_unpaid_step() {
   const auto [gain, error] = difference::between(curve_.at(low_), curve_.at(high_));
   const bool over_the_top =
       gain < 0 || (curve_.inflation(low_) < no_queue && evidence_.gain < evidence_.needed_gain / 2);
-  if (room_.wall() != 0 ? over_the_top : gain + clearly * error < std::log(tuning_.keep) / 2) {
-    return undo_step(high_, step_harmed);
+  const bool fell = gain + clearly * error < std::log(tuning_.keep) / 2;
+  if (fell || (room_.wall() != 0 && over_the_top)) {
+    const decision undone = undo_step(high_, step_harmed);
+    gentle_wall_ = !fell;
+    return undone;
   }
   if (!doubling_) return move(max, high_, step_did_not_pay);
 

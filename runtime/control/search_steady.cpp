@@ -14,6 +14,7 @@ decision search::enter_steady(std::size_t size, decision_reason why) {
     period_ = std::clamp(ledger_.cost(size, curve_.at(size)) / tuning_.exploration_budget,
                          tuning_.min_steady, tuning_.max_steady);
   }
+  ledger_.clear();
   peeked_at_ = rested_;
   learned_ = {.limit = size, .wall = room_.wall()};
   return move(steady, size, why);
@@ -51,8 +52,10 @@ search::step search::peek() {
   if (rested_ - peeked_at_ < std::max(2 * tuning_.min_steady, rounds_between * round)) {
     return std::nullopt;
   }
+  if (gentle_wall_) room_.recall_wall(room_.wall());
   const std::size_t above = step_from(size_);
-  if (room_.wall() != 0 || above == size_ || curve_.inflation(size_) > little_queue)
+  if ((room_.wall() != 0 && !gentle_wall_) || above == size_ ||
+      curve_.inflation(size_) > little_queue)
     return review();
   curve_.forget(above, above);
   curve_.replace(size_, recent);
