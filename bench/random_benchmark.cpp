@@ -82,6 +82,7 @@ std::vector<std::string> classes_of(const random_system& system) {
 
 void random_benchmark() {
   std::vector<random_system> systems;
+  systems.reserve(system_count);
   for (std::uint64_t i = 0; i < system_count; ++i) {
     systems.push_back(make_random_system(first_seed + i, most_tasks_per_second));
   }

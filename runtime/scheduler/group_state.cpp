@@ -105,8 +105,10 @@ void group_state::run(chunk& part, std::uint32_t index) {
 bool group_state::discard(chunk& part, std::uint32_t index, loss why) noexcept {
   if (!part.claim(index)) return false;
   part.tasks[index].reset();
-  if (why != loss::refused) owner_->count_cancelled(1);
-  if (why == loss::with_pool) note_error(std::make_exception_ptr(task_cancelled()));
+  if (reports_cancellations_ && why != loss::refused) {
+    owner_->count_cancelled(1);
+    if (why == loss::with_pool) note_error(std::make_exception_ptr(task_cancelled()));
+  }
   finish_one(part);
   return true;
 }

@@ -27,6 +27,9 @@ class group_state : public std::enable_shared_from_this<group_state> {
   [[nodiscard]] scheduler& owner() const { return *owner_; }
   [[nodiscard]] std::stop_token stop_token() const { return stop_.get_token(); }
 
+  // Before the first post: its tasks only stand for others, so cancelling them is not reported.
+  void hide_cancellations() { reports_cancellations_ = false; }
+
   // With `refuse`, a full queue makes the caller, which must be a worker, run the task itself.
   void post(task&& work, priority level, when_full policy);
   void cancel() noexcept;
@@ -61,6 +64,7 @@ class group_state : public std::enable_shared_from_this<group_state> {
   std::stop_source stop_;
   std::optional<std::stop_callback<std::function<void()>>> pool_stop_;
   std::atomic<bool> cancelled_{false};
+  bool reports_cancellations_ = true;
 
   alignas(cache_line) spin_lock storing_;
   std::deque<std::shared_ptr<chunk>> chunks_;  // from the oldest with an unclaimed task

@@ -20,14 +20,13 @@ class index_loop {
 
   void queue_runner(when_full policy) {
     group_->post(task([this] { run(); }), priority::normal, policy);
-    ++queued_runners_;
   }
 
-  // After a cancellation. A runner that was cancelled has been counted as one of them.
-  [[nodiscard]] std::size_t uncounted_leftovers() const {
+  // Items that never started, once no runner is left.
+  [[nodiscard]] std::size_t leftovers() const {
     std::size_t left = count_ - next_;
     for (const auto& part : open_) left += part->end - std::min(part->end, part->next.load());
-    return left - std::min(left, queued_runners_.load());
+    return left;
   }
 
  private:
@@ -53,14 +52,13 @@ class index_loop {
     // A runner costs about as much as twenty posts.
     constexpr std::size_t batches_per_span = 8;
     worker& self = *worker::current();
-    --queued_runners_;
     self.frame().booked = true;
     const auto part = claim(self.batch() > 1 ? batches_per_span * self.batch() : 1);
     if (!part) return;
     try {
       queue_runner(when_full::exceed);
     } catch (const pool_closed&) {
-      throw task_cancelled();
+      return;
     }
     do {
       const std::size_t index = part->next.fetch_add(1, std::memory_order_relaxed);
@@ -83,17 +81,20 @@ class index_loop {
   alignas(cache_line) spin_lock lock_;
   std::size_t next_ = 0;
   std::vector<std::shared_ptr<span>> open_;
-  std::atomic<std::size_t> queued_runners_{0};
 };
 
 }  // namespace
 
 void run_index_loop(group_state& group, std::size_t count, indexed_body body) {
   if (count == 0) return;
+  group.hide_cancellations();
   index_loop loop(group, count, body);
   loop.queue_runner(group.owner().own_worker() != nullptr ? when_full::exceed : when_full::wait);
   group.finish();
-  group.owner().count_cancelled(loop.uncounted_leftovers());
+  if (const std::size_t left = loop.leftovers(); left > 0) {
+    group.owner().count_cancelled(left);
+    group.note_error(std::make_exception_ptr(task_cancelled()));
+  }
 }
 
 }  // namespace flyball::detail

@@ -207,6 +207,14 @@ TYPED_TEST(ForEachOver, SaysWhenShutdownCutItShort) {
   EXPECT_LE(workers.stats().succeeded, 1);
 }
 
+TEST(ForEach, IsNotCancelledOnceEveryItemHasStarted) {
+  pool workers(fixed(1));
+  EXPECT_NO_THROW(
+      workers.for_each(std::vector<int>(1), [&](int) { workers.shutdown(shutdown_mode::cancel); }));
+  EXPECT_EQ(workers.stats().succeeded, 1);
+  EXPECT_EQ(workers.stats().cancelled, 0);
+}
+
 TEST(Timer, FiresInOrderAndNotEarly) {
   std::string order;
   std::atomic<bool> last = false;

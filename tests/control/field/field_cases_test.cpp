@@ -19,7 +19,7 @@ conditions servers(std::size_t count, seconds time, const distribution& times = 
   return {.stations = {{.servers = count, .service_time = time, .times = times}}};
 }
 
-class FieldCase : public testing::TestWithParam<int> {
+class FieldCase : public testing::TestWithParam<std::uint64_t> {
  protected:
   // One slice per second unless the plan says otherwise.
   std::vector<client_totals> run(scenario plan) {
@@ -201,7 +201,7 @@ TEST_P(FieldCase, TakesAtMostHalfBesideACompetitor) {
   const simulation got = simulate({.service = servers(8, 10ms),
                                    .clients = {{}, {fixed(40)}},
                                    .length = 30min,
-                                   .seed = 1U * GetParam()});
+                                   .seed = GetParam()});
   EXPECT_LE(got.clients[0].total.work, got.clients[1].total.work);
   EXPECT_GE(got.clients[0].total.work, got.clients[1].total.work / 2);
 }
@@ -212,7 +212,7 @@ TEST_P(FieldCase, InstancesShareFairlyWithoutDrift) {
                   .clients = {},
                   .length = 3h,
                   .slices = 3,
-                  .seed = 1U * GetParam()};
+                  .seed = GetParam()};
     for (int i = 0; i < count; ++i)
       plan.clients.push_back({tcc({.tuning = {.epoch = epoch}}), {{.from = i * 11s}}});
     double sum = 0;
