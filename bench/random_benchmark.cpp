@@ -95,7 +95,6 @@ void random_benchmark() {
       {"flyball", [](std::size_t) { return tcc({.initial_limit = 2}); }},
       {"paper preset",
        [](std::size_t) { return tcc({.initial_limit = 2, .tuning = tuning::paper()}); }},
-      {"64 threads", [](std::size_t) { return fixed(64); }},
       {"AIMD", [&](std::size_t i) { return aimd(2 * unloaded(i)); }},
       {"Vegas+", [](std::size_t) { return vegas_plus(); }},
       {"Vegas++", [&](std::size_t i) { return vegas_plus_plus(unloaded(i)); }}};
@@ -105,6 +104,9 @@ void random_benchmark() {
                         .y = {.title = "share of the best fixed size's work", .high = 1.05}};
   std::map<std::string, scores> by_class;
   print_header("controller");
+  scores baseline;
+  for (const client_totals& run : best) add(baseline, run, run);
+  print_row("best fixed size", baseline);
   for (const auto& [name, steering] : controllers) {
     const std::vector<client_totals> runs = run_all(systems, steering);
     scores all;

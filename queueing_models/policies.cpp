@@ -95,7 +95,7 @@ class vegas_policy final : public window_policy {
                                  seconds shortest) const override {
     constexpr double alpha = 1;
     constexpr double beta = 3;
-    if (window.succeeded == 0) return limit();
+    if (window.failed > 0) return 3 * limit() / 4;
     const double queued = static_cast<double>(limit()) * (1 - unloaded_.value_or(shortest) / mean);
     if (queued < alpha) return limit() + 1;
     return queued > beta ? limit() - 1 : limit();

@@ -44,7 +44,8 @@ using policy_factory = std::function<std::unique_ptr<policy>()>;
 [[nodiscard]] policy_factory aimd(seconds timeout, std::size_t max_limit = 1024);
 
 // The TCC paper's versions of TCP Vegas, which keep between 1 and 3 tasks queued. Vegas+ takes the
-// shortest duration ever seen as the unloaded one; Vegas++ is told the true mean.
+// shortest duration ever seen as the unloaded one; Vegas++ is told the true mean. As TCP Vegas
+// does on a loss, both give up a quarter of their threads after a failure.
 [[nodiscard]] policy_factory vegas_plus(std::size_t max_limit = 1024);
 [[nodiscard]] policy_factory vegas_plus_plus(seconds unloaded, std::size_t max_limit = 1024);
 
