@@ -1,5 +1,6 @@
 #include "control/headroom.hpp"
 
+#include <chrono>
 #include <cmath>
 #include <stdexcept>
 #include <string>
@@ -9,6 +10,13 @@ namespace {
 
 double cores_used(const measurement& there) {
   return there.batches() > 0 ? there.seen().cpu / there.seen().elapsed : 0;
+}
+
+// Too short to have waited for anything, though the workers may often wait for the producer.
+bool tiny(const measurement& there) {
+  constexpr seconds a_context_switch = std::chrono::microseconds(2);
+  const seconds total = there.seen().success_time;
+  return total > seconds(0) && total < there.samples() * a_context_switch;
 }
 
 }  // namespace
@@ -30,7 +38,7 @@ std::size_t headroom::fit(double size) const {
 
 bool headroom::computes(std::size_t size, const measurement& there) const {
   constexpr double mostly = 0.8;
-  return size <= cores_ && cores_used(there) >= mostly * static_cast<double>(size);
+  return size <= cores_ && (tiny(there) || cores_used(there) >= mostly * static_cast<double>(size));
 }
 
 std::size_t headroom::step_up(std::size_t size, const measurement& there, double step) const {
@@ -44,7 +52,7 @@ std::size_t headroom::step_up(std::size_t size, const measurement& there, double
   std::size_t next = fit(std::max(threads * (1 + step), threads + 1));
   if (size < cores_ && computes(size, there)) next = std::min(next, cores_);
   if (cores_ > 0 && size >= cores_ &&
-      cores_used(there) >= all_cores * static_cast<double>(cores_)) {
+      (tiny(there) || cores_used(there) >= all_cores * static_cast<double>(cores_))) {
     return size;
   }
   if (stride_ != 0) next = std::min(next, size + stride_);

@@ -179,6 +179,18 @@ TEST(Controller, StaysAtTheCoreCountForTasksThatCompute) {
   }
 }
 
+TEST(Controller, LeavesTinyTasksAtTheCoreCount) {
+  rig run({.initial_limit = 2, .cores = 2}, {});
+  while (run.control.state() != steady) {
+    run.observe({.elapsed = 5ms,
+                 .busy = 10ms,
+                 .succeeded = 100'000,
+                 .work = 100'000,
+                 .success_time = 10ms});
+    EXPECT_EQ(run.control.limit(), 2);
+  }
+}
+
 TEST(Controller, RefusesBadInput) {
   EXPECT_THROW(controller({.min_limit = 0}), std::invalid_argument);
   EXPECT_THROW(controller({.min_limit = 5, .max_limit = 4}), std::invalid_argument);
