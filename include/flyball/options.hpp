@@ -38,8 +38,8 @@ struct options {
 
   // Starts from the limit saved here, and saves what it learns. A bad file costs only a warning.
   std::filesystem::path state_file{};
-  // Writes each decision, and a sample every second under load, as JSON Lines, for
-  // `flyball report`. An existing file is replaced.
+  // Writes each decision, and a sample every second under load, as JSON Lines. An existing
+  // file is replaced.
   std::filesystem::path trace_file{};
 
   // Takes each error that no future or group delivers, in place of wait().
