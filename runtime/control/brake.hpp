@@ -1,4 +1,4 @@
-// The answer to a surge of failures at a size that had few: halve the limit until they stop.
+// The answer to a surge of failures at a size that had few: cut the limit until they stop.
 #pragma once
 
 #include <cstddef>

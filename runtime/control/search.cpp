@@ -138,11 +138,15 @@ std::size_t search::step_from(std::size_t size) const {
   return room_.step_up(size, there, share);
 }
 
-// Threads are whole numbers, so the required gain is scaled to the step really taken. Idle cores
-// are nobody's loss: for tasks that compute, any gain will do.
+// Threads are whole numbers, so the required gain is scaled to the step really taken.
+double search::scaled_gain(std::size_t smaller, std::size_t larger) const {
+  return tuning_.required_gain / tuning_.growth_step * (real(larger) / real(smaller) - 1);
+}
+
+// Idle cores are nobody's loss: for tasks that compute, any gain will do.
 double search::step_gain() const {
   if (adaptive() && room_.computes(high_, curve_.at(high_))) return 0;
-  return tuning_.required_gain / tuning_.growth_step * (real(high_) / real(low_) - 1);
+  return scaled_gain(low_, high_);
 }
 
 std::size_t search::neediest(std::size_t smaller, std::size_t larger) const {

@@ -91,6 +91,7 @@ class search {
   [[nodiscard]] bool step_raised_failures() const;
   [[nodiscard]] std::size_t cut_from(std::size_t size, double cut) const;
   [[nodiscard]] std::size_t step_from(std::size_t size) const;
+  [[nodiscard]] double scaled_gain(std::size_t smaller, std::size_t larger) const;
   [[nodiscard]] double step_gain() const;
   // Of two sizes under comparison, the one to measure now.
   [[nodiscard]] std::size_t neediest(std::size_t smaller, std::size_t larger) const;

@@ -128,8 +128,7 @@ bool search::base_was_saturated() const {
   if (!adaptive() || lowest >= paid_ || 3 * lowest < paid_ ||
       room_.computes(paid_, curve_.at(paid_)))
     return false;
-  const double needed =
-      tuning_.required_gain / tuning_.growth_step * (real(paid_) / real(lowest) - 1);
+  const double needed = scaled_gain(lowest, paid_);
   const auto [gain, error] = difference::between(curve_.at(lowest), curve_.plateau(paid_, paid_));
   return gain + error < std::log1p(needed) && gain < std::log1p(needed / 3);
 }

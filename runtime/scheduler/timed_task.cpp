@@ -32,8 +32,7 @@ timer timed_task::start(scheduler& owner, seconds delay, kind type, task&& work)
   owner.require_same_process();
   require(!std::isnan(delay.count()), "a delay must be a number");
   require(type != kind::repeating || delay > seconds(0), "a timer's period must be above 0");
-  // The helpers' timers keep working for the tasks that a shutdown drains.
-  if (type != kind::direct && owner.workers().count().closed()) throw pool_closed();
+  if (owner.workers().count().closed()) throw pool_closed();
   const auto timed = std::make_shared<timed_task>(owner, delay, type, std::move(work));
   if (!owner.timers().set(timed, timed->due_)) throw pool_closed();
   return timer(timed);
@@ -49,11 +48,7 @@ timed_task::timed_task(scheduler& owner, seconds delay, kind type, task&& work)
 void timed_task::ring() noexcept {
   const auto owner = owner_.lock();
   try {
-    if (kind_ == kind::direct) {
-      run();
-    } else {
-      owner->post(task(queued(shared_from_this())), priority::normal, when_full::exceed);
-    }
+    owner->post(task(queued(shared_from_this())), priority::normal, when_full::exceed);
   } catch (const pool_closed&) {
     dropped();
   } catch (...) {

@@ -16,13 +16,7 @@ class scheduler;
 
 class timed_task final : public alarm, public std::enable_shared_from_this<timed_task> {
  public:
-  enum class kind : std::uint8_t {
-    once,
-    repeating,
-    // Once, on the timer thread itself, and so on time however full the queue is. It must be
-    // brief, and it is not counted as a task.
-    direct,
-  };
+  enum class kind : std::uint8_t { once, repeating };
 
   // Throws pool_closed after shutdown.
   static timer start(scheduler& owner, seconds delay, kind type, task&& work);
