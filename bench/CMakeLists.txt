@@ -6,6 +6,9 @@ find_package(TBB REQUIRED)
 flyball_program(bench_tasks tasks.cpp
   LINK flyball::flyball benchmark::benchmark Boost::headers TBB::tbb)
 
-flyball_program(bench_control
-  control.cpp live_pool.cpp paper_figures.cpp random_benchmark.cpp random_systems.cpp sharing.cpp
-  LINK flyball::models flyball_charts)
+file(GLOB sources CONFIGURE_DEPENDS experiments/*.cpp)
+flyball_program(bench_experiments ${sources}
+  LINK flyball::models flyball_charts Boost::headers TBB::tbb)
+target_include_directories(bench_experiments PRIVATE ${PROJECT_SOURCE_DIR}/runtime)
+target_compile_definitions(bench_experiments PRIVATE
+  FLYBALL_REFERENCE_DATA="${PROJECT_SOURCE_DIR}/../shared/data")

@@ -84,4 +84,4 @@ def main(program: str) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(os.path.join(sys.argv[1], "bench", "bench_tasks"))

@@ -1,6 +1,7 @@
 """Fills each <!-- measured: NAME --> block in docs/ with the output of that experiment.
 
-Arguments: the folder of the benchmark programs, then the names of blocks or pages (default: all).
+Arguments: the build folder, then the names of blocks or pages (default: all). An experiment is
+bench/NAME.py, which is given the build folder, or else a part of bench_experiments.
 """
 import re
 import subprocess
@@ -12,10 +13,11 @@ DOCS = HERE.parent / "docs"
 BLOCK = re.compile(r"<!-- measured: ([\w-]+) -->\n.*?<!-- end -->", re.DOTALL)
 
 
-def measure(programs: Path, name: str) -> str:
-    command = [str(programs / "bench_control"), name]
-    if name == "tasks":
-        command = [sys.executable, "-B", str(HERE / "task_ratios.py"), str(programs / "bench_tasks")]
+def measure(build: Path, name: str) -> str:
+    script = HERE / f"{name.replace('-', '_')}.py"
+    command = [str(build / "bench/bench_experiments"), name]
+    if script.exists():
+        command = [sys.executable, "-B", str(script), str(build)]
     print(f"measuring {name}", file=sys.stderr)
     output = subprocess.run(command, cwd=DOCS / "charts", check=True, stdout=subprocess.PIPE,
                             text=True).stdout
@@ -23,7 +25,7 @@ def measure(programs: Path, name: str) -> str:
     return output
 
 
-def main(programs: Path, wanted: set[str]) -> int:
+def main(build: Path, wanted: set[str]) -> int:
     blocks = [(page, name) for page in sorted(DOCS.glob("*.md"))
               for name in BLOCK.findall(page.read_text())]
     known = {word for page, name in blocks for word in (page.stem, name)}
@@ -33,7 +35,7 @@ def main(programs: Path, wanted: set[str]) -> int:
         return 2
     for page, name in blocks:
         if not wanted or wanted & {page.stem, name}:
-            block = f"<!-- measured: {name} -->\n{measure(programs, name)}<!-- end -->"
+            block = f"<!-- measured: {name} -->\n{measure(build, name)}<!-- end -->"
             page.write_text(BLOCK.sub(lambda old: block if old[1] == name else old[0],
                                       page.read_text()))
     return 0

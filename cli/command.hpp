@@ -51,6 +51,14 @@ struct command {
   return {"--json", "", "Print one JSON object instead"};
 }
 
-[[nodiscard]] command model_command();
+// Each subcommand's file adds itself: `const bool added = add_command(model_command);`
+[[nodiscard]] inline std::vector<command (*)()>& command_makers() {
+  static std::vector<command (*)()> makers;
+  return makers;
+}
+inline bool add_command(command (*maker)()) {
+  command_makers().push_back(maker);
+  return true;
+}
 
 }  // namespace flyball::cli

@@ -46,7 +46,9 @@ arguments collect(const CLI::App& sub, const command& described) {
 }
 
 int run(int argc, char** argv) {
-  const std::vector<command> commands{model_command()};
+  std::vector<command> commands;
+  for (const auto make : command_makers()) commands.push_back(make());
+  std::ranges::sort(commands, {}, &command::name);
   CLI::App app("Finds the concurrency that nearly saturates a bottleneck.", "flyball");
   app.set_version_flag("--version", FLYBALL_VERSION);
   app.require_subcommand(0, 1);

@@ -154,8 +154,6 @@ int run(const arguments& given) {
   return 0;
 }
 
-}  // namespace
-
 command model_command() {
   return {
       .name = "model",
@@ -172,4 +170,7 @@ command model_command() {
       .run = run};
 }
 
+const bool model_added = add_command(model_command);
+
+}  // namespace
 }  // namespace flyball::cli

@@ -5,7 +5,7 @@ if(NOT TARGET flyball::hwloc)
   message(FATAL_ERROR "flyball needs hwloc (on Debian: libhwloc-dev)")
 endif()
 
-file(GLOB sources CONFIGURE_DEPENDS
+file(GLOB_RECURSE sources CONFIGURE_DEPENDS
   control/*.cpp resilience/*.cpp scheduler/*.cpp stream/*.cpp support/*.cpp)
 flyball_component(flyball flyball ${sources})
 target_link_libraries(flyball

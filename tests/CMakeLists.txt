@@ -18,7 +18,8 @@ flyball_configure(test_main)
 target_link_libraries(test_main PUBLIC flyball::flyball GTest::gtest)
 target_include_directories(test_main PUBLIC ${CMAKE_CURRENT_SOURCE_DIR} ${PROJECT_SOURCE_DIR}/runtime)
 target_compile_definitions(test_main PUBLIC
-  FLYBALL_FIXTURES="${CMAKE_CURRENT_SOURCE_DIR}/fixtures")
+  FLYBALL_FIXTURES="${CMAKE_CURRENT_SOURCE_DIR}/fixtures"
+  FLYBALL_REFERENCE_DATA="${PROJECT_SOURCE_DIR}/../shared/data")
 
 # Labels: "threads" run under ThreadSanitizer too, and "long" only without sanitizers.
 function(flyball_tests name label)
@@ -33,8 +34,10 @@ endfunction()
 flyball_tests(policy_tests policies
   FILES control/*_test.cpp queueing_models/*_test.cpp resilience/*_test.cpp support/*_test.cpp
   LINK flyball::models)
-flyball_tests(field_tests long FILES control/field/*_test.cpp LINK flyball::models)
-flyball_tests(scheduler_tests threads FILES scheduler/*_test.cpp)
+flyball_tests(field_tests long FILES control/field/*_test.cpp resilience/field/*_test.cpp
+  LINK flyball::models)
+flyball_tests(scheduler_tests threads
+  FILES scheduler/*_test.cpp stream/*_test.cpp resilience/live/*_test.cpp)
 
 function(flyball_script_test name label script)
   add_test(NAME ${name} COMMAND ${Python3_EXECUTABLE} -B ${CMAKE_CURRENT_SOURCE_DIR}/${script} ${ARGN})
@@ -43,7 +46,11 @@ endfunction()
 
 flyball_script_test(parking_model long scheduler/check_parking.py)
 if(FLYBALL_BUILD_CLI)
-  flyball_script_test(command.model command cli/model_test.py $<TARGET_FILE:flyball_command>)
+  file(GLOB scripts CONFIGURE_DEPENDS RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} cli/*_test.py)
+  foreach(script IN LISTS scripts)
+    string(REGEX REPLACE "cli/(.*)_test.py" "command.\\1" name ${script})
+    flyball_script_test(${name} command ${script} $<TARGET_FILE:flyball_command>)
+  endforeach()
 endif()
 if(FLYBALL_BUILD_CLI AND FLYBALL_INSTALL)
   flyball_script_test(package long package/package_test.py ${PROJECT_SOURCE_DIR} ${PROJECT_BINARY_DIR})

@@ -59,6 +59,10 @@ inline testing::AssertionResult contains(const std::string& text, const std::str
   return testing::AssertionFailure() << "no '" << part << "' in '" << text << "'";
 }
 
+// Reference values and real traces, which are not part of the project. Tests on them skip if the
+// folder is missing.
+inline std::filesystem::path reference_data() { return FLYBALL_REFERENCE_DATA; }
+
 // An empty folder for one test.
 class scratch : public testing::Test {
  protected:

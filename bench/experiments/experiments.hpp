@@ -5,25 +5,27 @@
 #include <algorithm>
 #include <cstddef>
 #include <fstream>
+#include <map>
 #include <string>
+#include <string_view>
 #include <vector>
 
 #include "chart.hpp"
 
 namespace flyball::bench {
 
-void figure_5();
-void theorem_1();
-void figure_14();
+using experiment_list = std::map<std::string_view, void (*)()>;
 
-void competitor();
-void instances();
-void wrong_decisions();
+[[nodiscard]] inline experiment_list& experiments() {
+  static experiment_list all;
+  return all;
+}
 
-void random_benchmark();
-
-void pool_against_mva();
-void cpu_bound();
+// Each file adds its own: `const bool added = add_experiments({{"figure-5", figure_5}});`
+inline bool add_experiments(experiment_list more) {
+  experiments().merge(more);
+  return true;
+}
 
 inline void save(const charts::chart& picture, const std::string& name) {
   std::ofstream(name) << charts::to_svg(picture);

@@ -59,8 +59,6 @@ double rate_of(pool& workers, seconds length, const F& task) {
   return rate;
 }
 
-}  // namespace
-
 void pool_against_mva() {
   prctl(PR_SET_TIMERSLACK, 1UL);  // NOLINT(*-vararg): the workers inherit precise sleeps
   const models::network model = models::machine_repairman(8, 4ms, 20ms);
@@ -105,4 +103,8 @@ void cpu_bound() {
   }
 }
 
+const bool live_pool_added =
+    add_experiments({{"pool-against-mva", pool_against_mva}, {"cpu-bound", cpu_bound}});
+
+}  // namespace
 }  // namespace flyball::bench

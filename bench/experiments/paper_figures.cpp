@@ -33,8 +33,6 @@ std::size_t stop_beside(std::size_t rival, std::size_t start, const tuning& rule
   return std::ranges::find(run.decisions, control_state::max, &decision::state)->new_limit;
 }
 
-}  // namespace
-
 void figure_5() {
   struct model {
     const char* name;
@@ -175,4 +173,8 @@ void figure_14() {
   }
 }
 
+const bool paper_figures_added =
+    add_experiments({{"figure-5", figure_5}, {"theorem-1", theorem_1}, {"figure-14", figure_14}});
+
+}  // namespace
 }  // namespace flyball::bench

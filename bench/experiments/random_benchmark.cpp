@@ -78,8 +78,6 @@ std::vector<std::string> classes_of(const random_system& system) {
                                            : "tasks: under 90 ms (45 s)"};
 }
 
-}  // namespace
-
 void random_benchmark() {
   std::vector<random_system> systems;
   systems.reserve(system_count);
@@ -129,4 +127,7 @@ void random_benchmark() {
   save(picture, "random-systems.svg");
 }
 
+const bool random_benchmark_added = add_experiments({{"random-systems", random_benchmark}});
+
+}  // namespace
 }  // namespace flyball::bench

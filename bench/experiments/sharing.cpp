@@ -131,4 +131,8 @@ void wrong_decisions() {
   }
 }
 
+const bool sharing_added = add_experiments(
+    {{"competitor", competitor}, {"instances", instances}, {"wrong-decisions", wrong_decisions}});
+
+}  // namespace
 }  // namespace flyball::bench
