@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cctype>
+#include <cmath>
 #include <limits>
 #include <map>
 #include <stdexcept>
@@ -12,6 +13,8 @@
 
 namespace flyball::detail {
 namespace {
+
+constexpr std::size_t rows_to_guess_from = 200;
 
 class splitter {
  public:
@@ -81,11 +84,10 @@ std::pair<std::size_t, std::size_t> usual_width(const std::vector<csv_row>& rows
 
 // The one that splits most rows alike. A comma comes last, as it may be a decimal mark.
 char guess_separator(std::string_view text) {
-  constexpr std::size_t sample = 200;
   char best = ',';
   std::size_t most = 0;
   for (const char separator : {'\t', ';', '|', ','}) {
-    const auto [width, rows] = usual_width(splitter(text, separator).rows(sample));
+    const auto [width, rows] = usual_width(splitter(text, separator).rows(rows_to_guess_from));
     if (width > 1 && rows > most) {
       best = separator;
       most = rows;
@@ -98,23 +100,129 @@ std::size_t filled(const csv_row& row) {
   return row.fields.size() - static_cast<std::size_t>(std::ranges::count(row.fields, ""));
 }
 
+bool same_word(std::string_view one, std::string_view other) {
+  const auto lower = [](char letter) { return std::tolower(static_cast<unsigned char>(letter)); };
+  return std::ranges::equal(one, other, {}, lower, lower);
+}
+
+std::optional<double> number_with_either_mark(std::string field) {
+  std::ranges::replace(field, ',', '.');
+  return parse_number<double>(std::string_view(field).substr(field.starts_with('+') ? 1 : 0));
+}
+
+bool is_number(const std::string& field) { return number_with_either_mark(field).has_value(); }
+
+bool is_word(const std::string& field) { return !field.empty() && !is_number(field); }
+
+// As in 12,345, but not in 0,345 or 12,34.
+bool may_group_thousands(std::string_view field) {
+  if (field.starts_with('-') || field.starts_with('+')) field.remove_prefix(1);
+  const std::size_t comma = field.find(',');
+  return comma >= 1 && comma <= 3 && field.size() == comma + 4 && !field.starts_with('0');
+}
+
+bool shows_decimal_comma(const csv_row& row) {
+  return std::ranges::any_of(row.fields, [](const std::string& field) {
+    return field.find(',') != std::string::npos && !may_group_thousands(field) && is_number(field);
+  });
+}
+
+// Whether most lines are one number each, under no header that has a comma.
+bool is_list_of_numbers(std::string_view text) {
+  const std::vector<csv_row> lines = splitter(text, ';').rows(rows_to_guess_from);
+  const auto lone_number = [](const csv_row& line) {
+    return line.fields.size() == 1 && is_number(line.fields[0]);
+  };
+  const auto first = std::ranges::find_if(lines, lone_number);
+  if (first != lines.begin() && std::prev(first)->fields[0].find(',') != std::string::npos) {
+    return false;
+  }
+  // A second column of flags is no fraction.
+  const auto flagged = [](const csv_row& line) {
+    return line.fields[0].ends_with(",0") || line.fields[0].ends_with(",1");
+  };
+  return !std::all_of(first, lines.end(), flagged) &&
+         2 * std::count_if(first, lines.end(), lone_number) > lines.end() - first;
+}
+
+// A title is a lone cell, or is narrower than the table. Above a lone column of numbers, it is
+// whatever precedes the header.
+void drop_titles(std::vector<csv_row>& rows, std::size_t width) {
+  auto first = std::ranges::find_if(rows, [width](const csv_row& row) {
+    return width == 1 ? is_number(row.fields[0]) : row.fields.size() >= width && filled(row) > 1;
+  });
+  if (first == rows.end()) return;
+  if (width == 1) {
+    const auto numbers = std::count_if(first, rows.end(),
+                                       [](const csv_row& row) { return is_number(row.fields[0]); });
+    if (numbers < first - rows.begin() - 1) return;  // a column of words
+    if (first != rows.begin() && filled(*std::prev(first)) == 1) --first;
+  }
+  rows.erase(rows.begin(), first);
+}
+
+// A header has only words, or a word above a number. Other rows with words are data with names.
+bool starts_with_header(const std::vector<csv_row>& rows) {
+  if (rows.empty()) return false;
+  const std::vector<std::string>& first = rows.front().fields;
+  if (std::ranges::none_of(first, is_number)) return true;
+  for (std::size_t i = 0; i < first.size() && rows.size() > 1; ++i) {
+    if (is_word(first[i]) && is_number(rows[1].fields[i])) return true;
+  }
+  return false;
+}
+
 }  // namespace
 
 std::optional<std::size_t> csv_table::find(std::string_view column) const {
-  const auto lower = [](char letter) { return std::tolower(static_cast<unsigned char>(letter)); };
   for (std::size_t i = 0; i < header.size(); ++i) {
-    if (std::ranges::equal(header[i], column, {}, lower, lower)) return i;
+    if (same_word(header[i], column)) return i;
   }
   return std::nullopt;
 }
 
-csv_table parse_csv(std::string_view text) {
+double csv_table::number(const csv_row& row, std::size_t column) const {
+  const std::string& field = row.fields.at(column);
+  const std::optional<double> value = number_with_either_mark(field);
+  if (!value || !std::isfinite(*value)) reject(row, column, "is not a number");
+  if (!decimal_commas && may_group_thousands(field)) {
+    reject(row, column, "may have a decimal comma or a thousands mark; write it without a comma");
+  }
+  return *value;
+}
+
+bool csv_table::flag(const csv_row& row, std::size_t column) const {
+  const std::string& field = row.fields.at(column);
+  const std::optional<double> value = number_with_either_mark(field);
+  if (value == 1.0 || same_word(field, "true") || same_word(field, "yes")) return true;
+  if (value == 0.0 || same_word(field, "false") || same_word(field, "no")) return false;
+  reject(row, column, "is none of 1, 0, true, false, yes and no");
+}
+
+void csv_table::reject(const csv_row& row, std::size_t column, std::string_view fault) const {
+  const auto excerpt = [](std::string_view text) {
+    constexpr std::size_t longest = 40;
+    const std::size_t shown = std::min(longest, text.find_first_of("\r\n"));
+    return valid_utf8(text.substr(0, shown)) + (shown < text.size() ? "..." : "");
+  };
+  const bool named = column < header.size() && !header[column].empty();
+  throw std::runtime_error("flyball: " + source + (source.empty() ? "line " : " line ") +
+                           std::to_string(row.line) + ", column " +
+                           (named ? excerpt(header[column]) : std::to_string(column + 1)) + ": '" +
+                           excerpt(row.fields.at(column)) + "' " + std::string(fault));
+}
+
+csv_table parse_csv(std::string_view text, bare_comma comma) {
   constexpr std::string_view declaration = "sep=";
   if (text.find('\0') != std::string_view::npos) throw std::runtime_error("is not text");
   const bool declared = text.starts_with(declaration) && text.size() > declaration.size();
-  csv_table table{.separator = declared ? text[declaration.size()] : guess_separator(text),
-                  .header = {},
-                  .rows = {}};
+  csv_table table;
+  table.separator = declared ? text[declaration.size()] : guess_separator(text);
+  const bool semicolons = table.separator == ';';
+  if (!declared && table.separator == ',' && comma == bare_comma::decimal &&
+      is_list_of_numbers(text)) {
+    table.separator = ';';
+  }
   splitter reader(text, table.separator);
   std::vector<csv_row>& rows = table.rows = reader.rows();
   if (const auto line = reader.open_quote()) {
@@ -123,12 +231,8 @@ csv_table parse_csv(std::string_view text) {
   }
   if (declared) rows.erase(rows.begin());
 
-  // A title is a lone cell, or is narrower than the table.
   const std::size_t width = usual_width(rows).first;
-  const auto first = std::ranges::find_if(rows, [width](const csv_row& row) {
-    return row.fields.size() >= width && (width == 1 || filled(row) > 1);
-  });
-  if (first != rows.end()) rows.erase(rows.begin(), first);
+  drop_titles(rows, width);
   for (csv_row& row : rows) {
     while (row.fields.size() > width && row.fields.back().empty()) row.fields.pop_back();
     if (row.fields.size() != width) {
@@ -137,20 +241,20 @@ csv_table parse_csv(std::string_view text) {
                                " field(s) where most lines have " + std::to_string(width));
     }
   }
-  const auto is_word = [](const std::string& field) {
-    return !field.empty() && !parse_number<double>(field);
-  };
-  if (!rows.empty() && std::ranges::any_of(rows.front().fields, is_word)) {
+  table.decimal_commas = semicolons || std::ranges::any_of(rows, shows_decimal_comma);
+  if (starts_with_header(rows)) {
     table.header = std::move(rows.front().fields);
     rows.erase(rows.begin());
   }
   return table;
 }
 
-csv_table read_csv(const std::filesystem::path& path, std::size_t most_bytes) {
+csv_table read_csv(const std::filesystem::path& path, std::size_t most_bytes, bare_comma comma) {
   const std::string text = read_text_file(path, most_bytes);
   try {
-    return parse_csv(text);
+    csv_table table = parse_csv(text, comma);
+    table.source = path.string();
+    return table;
   } catch (const std::runtime_error& fault) {
     throw std::runtime_error("flyball: " + path.string() + " " + fault.what());
   }

@@ -19,16 +19,30 @@ struct csv_row {
 
 struct csv_table {
   char separator = ',';
-  std::vector<std::string> header;  // empty if the first row is all numbers
+  // Whether 1,234 is a little over one: beside semicolons, or if another field, like 1,5, shows it.
+  bool decimal_commas = false;
+  std::string source;               // the file, for errors
+  std::vector<std::string> header;  // empty if the first row is data
   std::vector<csv_row> rows;        // all equally wide
 
   // Ignoring case.
   [[nodiscard]] std::optional<std::size_t> find(std::string_view column) const;
+
+  // A finite number, with a decimal point or comma. Rejects anything else.
+  [[nodiscard]] double number(const csv_row& row, std::size_t column) const;
+  // 1 or 0, true or false, yes or no. Rejects anything else.
+  [[nodiscard]] bool flag(const csv_row& row, std::size_t column) const;
+  // Throws std::runtime_error: "flyball: FILE line 7, column time: 'x' <fault>".
+  [[noreturn]] void reject(const csv_row& row, std::size_t column, std::string_view fault) const;
 };
 
+// What lines like 1,5 are when no header of two columns says: two fields, or one number.
+enum class bare_comma { separator, decimal };
+
 // Throw std::runtime_error naming the line of an open quote or of a row of the wrong width.
-[[nodiscard]] csv_table parse_csv(std::string_view text);
-[[nodiscard]] csv_table read_csv(const std::filesystem::path& path, std::size_t most_bytes);
+[[nodiscard]] csv_table parse_csv(std::string_view text, bare_comma comma = bare_comma::separator);
+[[nodiscard]] csv_table read_csv(const std::filesystem::path& path, std::size_t most_bytes,
+                                 bare_comma comma = bare_comma::separator);
 
 // Comma-separated, quoted where needed, with its line ending.
 [[nodiscard]] std::string csv_line(const std::vector<std::string>& fields);

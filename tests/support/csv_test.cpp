@@ -47,6 +47,40 @@ TEST(Csv, FindsColumnsAndDoesWithoutAHeader) {
   EXPECT_EQ(parse_csv("1,2\n3,4\n").rows.size(), 2);
 }
 
+std::vector<double> last_column(const std::string& text) {
+  const auto table = parse_csv(text, detail::bare_comma::decimal);
+  std::vector<double> numbers;
+  for (const auto& row : table.rows) numbers.push_back(table.number(row, row.fields.size() - 1));
+  return numbers;
+}
+
+TEST(Csv, ReadsNumbersUnderAnyTitleWithEitherMark) {
+  for (const char* saved :
+       {"1.5\n2\n3.25\n", "ms\n+1.5\n2\n325e-2", "Export\n\nms\n1.5\n2\n3.25\n",
+        "Export, May\nms\n1.5\n2\n3.25\n", "Export, May\n1.5\n2\n3.25\n", "1,5\n2\n3,25\n",
+        "Export\nms\n1,5\n2,0\n3,250\n", "7;1,5\n8;2\n9;3,25\n", "Export\na;1,5\nb;2\nc;3,25\n",
+        "a\t1,5\nb\t2\nc\t3,25\n", "id,ms\n1,\"1,5\"\n2,2\n3,\"3,25\"\n"}) {
+    EXPECT_EQ(last_column(saved), (std::vector{1.5, 2.0, 3.25})) << saved;
+  }
+  EXPECT_EQ(last_column("id,ms\n1,5\n2,6\n"), (std::vector{5.0, 6.0}));
+  EXPECT_EQ(last_column("15,0\n26,1\n"), (std::vector{0.0, 1.0}));
+  EXPECT_EQ(parse_csv("Export\n1,5\n2,6\n").rows.at(0).fields.size(), 2);
+}
+
+TEST(Csv, NamesTheFieldThatIsNoNumber) {
+  const auto fault = [](const char* text) { return error_of([&] { last_column(text); }); };
+  EXPECT_TRUE(contains(fault("id,ms\n1,2\n2,x\n"), "line 3, column ms: 'x' is not a number"));
+  EXPECT_TRUE(contains(fault("1\nnan\n"), "line 2, column 1: 'nan'"));
+  EXPECT_TRUE(contains(fault("987\n1,234\n"), "thousands"));
+}
+
+TEST(Csv, ReadsFlags) {
+  const auto table = parse_csv("a,b,c\nTRUE,0,2\n");
+  EXPECT_TRUE(table.flag(table.rows.at(0), 0));
+  EXPECT_FALSE(table.flag(table.rows.at(0), 1));
+  EXPECT_TRUE(contains(error_of([&] { return table.flag(table.rows.at(0), 2); }), "column c"));
+}
+
 TEST(Csv, NamesTheLineOfAFault) {
   EXPECT_TRUE(contains(error_of([] { cleaned("a,b\n1,2\n3\n4,5\n"); }), "line 3 has 1 field"));
   EXPECT_TRUE(contains(error_of([] { cleaned("a,b\n1,\"2\n3,4\n"); }), "line 2 opens a quote"));
