@@ -9,12 +9,14 @@
 #include <filesystem>
 #include <future>
 #include <numeric>
+#include <ranges>
 #include <thread>
 #include <vector>
 
 #include <benchmark/benchmark.h>
 #include <tbb/blocked_range.h>
 #include <tbb/parallel_for.h>
+#include <tbb/parallel_pipeline.h>
 #include <tbb/task_group.h>
 #include <boost/asio/post.hpp>
 #include <boost/asio/thread_pool.hpp>
@@ -228,6 +230,40 @@ void idle_pool(benchmark::State& state) {
   state.counters["wake_ups"] = static_cast<double>(after.ru_nvcsw - before.ru_nvcsw - 1);
 }
 
+// A serial source, a parallel stage that does next to nothing, and a serial sink.
+void flyball_stream(benchmark::State& state, std::size_t events, bool ordered) {
+  flyball::pool pool;
+  std::size_t sum = 0;
+  while (state.KeepRunning()) {
+    flyball::from(std::views::iota(0U, static_cast<unsigned>(events)))
+        .map(pool, [](unsigned event) { return event + 1; })
+        .run([&](unsigned result) { sum += result; }, {.ordered = ordered});
+  }
+  benchmark::DoNotOptimize(sum);
+  state.counters["tasks"] = static_cast<double>(events);
+}
+
+void tbb_pipeline(benchmark::State& state, std::size_t tokens, bool ordered) {
+  using mode = tbb::filter_mode;
+  unsigned next = 0;
+  std::size_t sum = 0;
+  const auto source = [&](tbb::flow_control& flow) {
+    if (next == million) flow.stop();
+    return next++;
+  };
+  while (state.KeepRunning()) {
+    tbb::parallel_pipeline(
+        tokens, tbb::make_filter<void, unsigned>(mode::serial_in_order, source) &
+                    tbb::make_filter<unsigned, unsigned>(mode::parallel,
+                                                         [](unsigned event) { return event + 1; }) &
+                    tbb::make_filter<unsigned, void>(
+                        ordered ? mode::serial_in_order : mode::serial_out_of_order,
+                        [&](unsigned result) { sum += result; }));
+  }
+  benchmark::DoNotOptimize(sum);
+  state.counters["tasks"] = million;
+}
+
 template <class F, class... Arguments>
 void add(const char* name, F run, Arguments... arguments) {
   benchmark::RegisterBenchmark(name, run, arguments...)
@@ -260,6 +296,13 @@ int main(int argc, char** argv) {
   add("microsecond/tbb", posted<tbb_pool, microsecond_task>, tuned, million / 2);
   add("loop/flyball", flyball_for_each);
   add("loop/tbb", tbb_parallel_for);
+  add("ordered/flyball", flyball_stream, million, true);
+  add("ordered_10x/flyball", flyball_stream, 10 * million, true);
+  add("ordered/tbb_few", tbb_pipeline, 2 * cores(), true);
+  add("ordered/tbb_many", tbb_pipeline, std::size_t{1024}, true);
+  add("unordered/flyball", flyball_stream, million, false);
+  add("unordered/tbb_few", tbb_pipeline, 2 * cores(), false);
+  add("unordered/tbb_many", tbb_pipeline, std::size_t{1024}, false);
   add("asleep/flyball", round_trip<flyball_pool>, 100us);
   add("asleep/asio", round_trip<asio_pool>, 100us);
   add("awake/flyball", round_trip<flyball_pool>, 0us);

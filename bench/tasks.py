@@ -40,9 +40,10 @@ def measure(program: str) -> dict[str, Result]:
 
 def peak_memory(program: str, name: str) -> int:
     """In KiB, of a process that runs one benchmark once."""
-    child = subprocess.Popen([program, f"--benchmark_filter=^{name}/"],
-                             stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    return os.wait4(child.pid, 0)[2].ru_maxrss
+    # Through GNU time, as a child of this process would start from this process's own peak.
+    report = subprocess.run(["time", "-f", "%M", program, f"--benchmark_filter=^{name}/"],
+                            check=True, capture_output=True, text=True).stderr
+    return int(report.split()[-1])
 
 
 def main(program: str) -> None:
@@ -71,6 +72,10 @@ def main(program: str) -> None:
     row("10 million empty tasks", "empty_10x/flyball", "flyball, 1 million", "empty/flyball")
     row("the same with trace and metrics", "empty_10x/flyball_observed", "flyball without",
         "empty_10x/flyball")
+    for order in ("ordered", "unordered"):
+        peer = min(f"{order}/tbb_few", f"{order}/tbb_many", key=lambda n: results[n].wall)
+        row(f"stream of trivial events, {order}", f"{order}/flyball",
+            "`tbb::parallel_pipeline`, the better of two token counts", peer)
     for state in ("asleep", "awake"):
         for key, title in (("median_ns", "median"), ("p99_ns", "p99")):
             ours, peer = (results[f"{state}/{n}"].counters[key] for n in ("flyball", "asio"))
@@ -80,7 +85,10 @@ def main(program: str) -> None:
     print(f"\nAn idle pool used {100 * idle.cpu / idle.wall:.3f} % of a core and woke "
           f"{idle.counters['wake_ups']:.0f} times in 2 s. Peak memory was "
           f"{peak_memory(program, 'empty/flyball') / 1024:.1f} MiB for a million empty tasks and "
-          f"{peak_memory(program, 'empty_10x/flyball') / 1024:.1f} MiB for ten million.")
+          f"{peak_memory(program, 'empty_10x/flyball') / 1024:.1f} MiB for ten million; "
+          f"{peak_memory(program, 'ordered/flyball') / 1024:.1f} MiB for a million events through an "
+          f"ordered stream and {peak_memory(program, 'ordered_10x/flyball') / 1024:.1f} MiB for ten "
+          "million.")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 find_package(Threads REQUIRED)
 find_package(Boost 1.74 CONFIG REQUIRED)
-include(${PROJECT_SOURCE_DIR}/cmake/find_hwloc.cmake)
+flyball_find_library(hwloc hwloc.h)
 if(NOT TARGET flyball::hwloc)
   message(FATAL_ERROR "flyball needs hwloc (on Debian: libhwloc-dev)")
 endif()

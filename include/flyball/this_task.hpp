@@ -26,7 +26,7 @@ void overloaded(seconds retry_after = seconds(0)) noexcept;
 // negative or non-finite weight is ignored.
 void set_weight(double weight) noexcept;
 
-// Stop is requested when the pool, or the task's group, is cancelled.
+// Stop is requested when the pool, or the task's group or stream, is cancelled.
 [[nodiscard]] std::stop_token stop_token() noexcept;
 
 }  // namespace this_task

@@ -33,6 +33,7 @@ void this_task::set_weight(double weight) noexcept {
 std::stop_token this_task::stop_token() noexcept {
   worker* self = worker::current();
   if (self == nullptr) return {};
+  if (const std::stop_token* own = self->frame().stop) return *own;
   const detail::group_state* group = self->frame().group;
   return group != nullptr ? group->stop_token() : self->owner().stop_token();
 }

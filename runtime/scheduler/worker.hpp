@@ -6,6 +6,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <optional>
+#include <stop_token>
 #include <thread>
 
 #include <flyball/observation.hpp>
@@ -24,7 +25,8 @@ struct task_frame {
   bool booked = false;
   double weight = 1;
   group_state* group = nullptr;
-  const task_frame* outer = nullptr;  // the task that runs this one while waiting for it
+  const std::stop_token* stop = nullptr;  // in place of the group's or the pool's
+  const task_frame* outer = nullptr;      // the task that runs this one while waiting for it
 };
 
 // What a worker has done since the tuner last collected it.

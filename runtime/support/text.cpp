@@ -2,25 +2,72 @@
 
 #include <array>
 #include <cstddef>
+#include <utility>
 
 #include <boost/locale/encoding_utf.hpp>
 
 namespace flyball::detail {
 
-std::string decode_text(std::string bytes) {
-  if (bytes.starts_with("\xEF\xBB\xBF")) return bytes.substr(3);
-  if (bytes.size() < 2) return bytes;
-  const bool marked = bytes.starts_with("\xFF\xFE") || bytes.starts_with("\xFE\xFF");
-  // Without a mark, UTF-16 shows in the zero half of its first character.
-  if (!marked && (bytes[0] == 0) == (bytes[1] == 0)) return bytes;
-  const std::size_t high = bytes[0] == '\xFE' || bytes[0] == 0 ? 0 : 1;
+namespace {
 
+// `high` is the place of each unit's high byte: 0 or 1.
+std::string from_utf16(std::string_view bytes, std::size_t high) {
   std::u16string units;
-  for (std::size_t i = marked ? 2 : 0; i + 1 < bytes.size(); i += 2) {
+  for (std::size_t i = 0; i + 1 < bytes.size(); i += 2) {
     const auto byte = [&](std::size_t at) { return static_cast<unsigned char>(bytes[i + at]); };
     units.push_back(static_cast<char16_t>(byte(high) * 256U + byte(1 - high)));
   }
   return boost::locale::conv::utf_to_utf<char>(units);
+}
+
+constexpr std::string_view utf8_mark = "\xEF\xBB\xBF";
+
+bool has_utf16_mark(std::string_view bytes) {
+  return bytes.starts_with("\xFF\xFE") || bytes.starts_with("\xFE\xFF");
+}
+
+// Without a mark, UTF-16 shows in the zero half of its first character.
+bool starts_like_utf16(std::string_view bytes) {
+  return bytes.size() >= 2 && (bytes[0] == 0) != (bytes[1] == 0);
+}
+
+std::size_t high_byte_of(std::string_view bytes) {
+  return bytes[0] == '\xFE' || bytes[0] == 0 ? 0 : 1;
+}
+
+}  // namespace
+
+std::string decode_text(std::string bytes) {
+  if (bytes.starts_with(utf8_mark)) return bytes.substr(utf8_mark.size());
+  const bool marked = has_utf16_mark(bytes);
+  if (!marked && !starts_like_utf16(bytes)) return bytes;
+  return from_utf16(std::string_view(bytes).substr(marked ? 2 : 0), high_byte_of(bytes));
+}
+
+std::string text_decoder::feed(std::string_view bytes, bool last) {
+  held_ += bytes;
+  if (encoding_ == encoding::unknown) {
+    if (held_.size() < utf8_mark.size() && !last && !held_.ends_with('\n')) return {};
+    const bool marked = has_utf16_mark(held_);
+    if (marked || (starts_like_utf16(held_) &&
+                   from_utf16(held_, high_byte_of(held_)).find('\n') != std::string::npos)) {
+      encoding_ = high_byte_of(held_) == 0 ? encoding::big_endian : encoding::little_endian;
+      held_.erase(0, marked ? 2 : 0);
+    } else {
+      encoding_ = encoding::bytes;
+      held_.erase(0, held_.starts_with(utf8_mark) ? utf8_mark.size() : 0);
+    }
+  }
+  if (encoding_ == encoding::bytes) return std::exchange(held_, {});
+
+  // Half a unit, or half a surrogate pair, waits for the rest.
+  const std::size_t high = encoding_ == encoding::big_endian ? 0 : 1;
+  std::size_t whole = held_.size() / 2 * 2;
+  if (whole > 0 && (static_cast<unsigned char>(held_[whole - 2 + high]) & 0xFCU) == 0xD8U)
+    whole -= 2;
+  std::string text = from_utf16(std::string_view(held_).substr(0, whole), high);
+  held_.erase(0, whole);
+  return text;
 }
 
 std::string valid_utf8(std::string_view text) {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <charconv>
+#include <cstdint>
 #include <optional>
 #include <string>
 #include <string_view>
@@ -12,6 +13,19 @@ namespace flyball::detail {
 // UTF-8 without a byte-order mark, from that or from UTF-16 of either order. Bytes in any other
 // encoding pass through unchanged.
 [[nodiscard]] std::string decode_text(std::string bytes);
+
+// The same for text that arrives in pieces. UTF-16 without a mark is known by a line ending in the
+// first piece, so that NUL-separated bytes are not taken for it.
+class text_decoder {
+ public:
+  [[nodiscard]] std::string feed(std::string_view bytes, bool last);
+
+ private:
+  enum class encoding : std::uint8_t { unknown, bytes, little_endian, big_endian };
+
+  encoding encoding_ = encoding::unknown;
+  std::string held_;
+};
 
 // The text without the bytes that are not UTF-8.
 [[nodiscard]] std::string valid_utf8(std::string_view text);

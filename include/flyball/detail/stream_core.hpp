@@ -1,0 +1,120 @@
+// A stream with its types erased, so that the machinery is compiled once.
+#pragma once
+
+#include <array>
+#include <cstddef>
+#include <exception>
+#include <functional>
+#include <memory>
+#include <new>
+#include <optional>
+#include <span>
+#include <stop_token>
+#include <utility>
+#include <vector>
+
+#include <flyball/source.hpp>
+#include <flyball/stream_options.hpp>
+
+namespace flyball {
+class pool;
+}
+
+namespace flyball::detail {
+
+// Holds one value, of a type that its user knows. Small ones are stored inline.
+class box {
+ public:
+  box() = default;
+  box(const box&) = delete;
+  box(box&&) = delete;
+  box& operator=(const box&) = delete;
+  box& operator=(box&&) = delete;
+  ~box() { reset(); }
+
+  // The box must be empty.
+  template <class T, class Value>
+  void fill(Value&& value) {
+    if constexpr (fits<T>) {
+      ::new (storage_.data()) T(std::forward<Value>(value));
+      if constexpr (!std::is_trivially_destructible_v<T>) {
+        destroy_ = [](box& self) noexcept { std::destroy_at(&self.get<T>()); };
+      }
+    } else {
+      ::new (storage_.data()) T*(new T(std::forward<Value>(value)));
+      destroy_ = [](box& self) noexcept { delete &self.get<T>(); };
+    }
+  }
+
+  template <class T>
+  [[nodiscard]] T& get() {
+    void* const storage = storage_.data();
+    if constexpr (fits<T>) {
+      return *std::launder(static_cast<T*>(storage));
+    } else {
+      return **std::launder(static_cast<T**>(storage));
+    }
+  }
+
+  void reset() noexcept {
+    if (destroy_ != nullptr) std::exchange(destroy_, nullptr)(*this);
+  }
+
+ private:
+  static constexpr std::size_t inline_bytes = 32;
+  template <class T>
+  static constexpr bool fits = sizeof(T) <= inline_bytes && alignof(void*) >= alignof(T);
+
+  void (*destroy_)(box&) noexcept = nullptr;
+  alignas(void*) std::array<std::byte, inline_bytes> storage_{};
+};
+
+// A base for interfaces whose objects stay where they are.
+class pinned {
+ public:
+  pinned() = default;
+  pinned(const pinned&) = delete;
+  pinned(pinned&&) = delete;
+  pinned& operator=(const pinned&) = delete;
+  pinned& operator=(pinned&&) = delete;
+  virtual ~pinned() = default;
+};
+
+// A source and the batch that it last gave.
+class intake : public pinned {
+ public:
+  [[nodiscard]] virtual source_base& origin() = 0;
+  virtual bool fetch(std::size_t most, std::stop_token stop) = 0;
+  [[nodiscard]] virtual std::size_t size() const = 0;
+  virtual void move_out(std::size_t index, box& into) = 0;
+};
+
+struct work_item {
+  box* event;
+  box* result;
+};
+
+class stage_body : public pinned {
+ public:
+  // Fills each result or throws, and leaves the events in place.
+  virtual void handle(std::span<const work_item> items) = 0;
+};
+
+struct stage_plan {
+  pool* workers = nullptr;
+  std::unique_ptr<stage_body> body{};
+  retry_options retry{};
+  std::optional<batch_options> batch{};
+  std::function<std::size_t(box&)> key{};
+  std::function<void(box&, std::exception_ptr)> dead_letter{};
+};
+
+struct stream_plan {
+  std::unique_ptr<intake> input{};
+  std::vector<stage_plan> stages{};
+};
+
+run_summary run_stream(stream_plan plan, const std::function<void(box&)>& sink,
+                       const run_options& options);
+
+}  // namespace flyball::detail

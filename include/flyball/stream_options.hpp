@@ -1,0 +1,113 @@
+// What can be set about a stream's stages and its run, and what a run returns. Nothing has to be
+// set. Later releases add fields at the end only.
+//
+// The callbacks here are called one at a time, on the thread that called run().
+#pragma once
+
+#include <chrono>
+#include <concepts>
+#include <cstddef>
+#include <cstdint>
+#include <exception>
+#include <filesystem>
+#include <functional>
+#include <memory>
+#include <optional>
+#include <stop_token>
+#include <type_traits>
+#include <utility>
+
+#include <flyball/retry_budget.hpp>
+#include <flyball/time.hpp>
+
+namespace flyball {
+
+// An attempt fails if the handler throws, or calls this_task::fail() or this_task::overloaded().
+struct retry_options {
+  // Including the first. Above 1, the handler must be safe to repeat.
+  std::size_t max_attempts = 1;
+  // The first wait, which doubles each time. Each is shortened at random by up to half.
+  seconds backoff = std::chrono::milliseconds(100);
+  seconds max_backoff = std::chrono::seconds(30);
+  // An event that the budget refuses has failed for good. By default the stage has its own: 10 %
+  // of first attempts, ten a second, and a reserve of 100.
+  std::shared_ptr<retry_budget> budget{};
+  // Whether an error is worth another attempt. By default all are.
+  std::function<bool(const std::exception_ptr&)> only_if{};
+};
+
+struct batch_options {
+  // A batch starts when it is this full, or its first event has waited this long.
+  std::size_t max_size = 100;
+  seconds max_wait = std::chrono::milliseconds(10);
+};
+
+// Made from any callable, or pointer to member, that gives an event's key as something that
+// std::hash takes.
+template <class T>
+class event_key {
+ public:
+  event_key() = default;
+  template <std::invocable<const T&> F>
+  event_key(F key_of)  // NOLINT(google-explicit-constructor): it stands for the callable
+      : hash_([key_of = std::move(key_of)](const T& event) mutable {
+          using key = std::remove_cvref_t<std::invoke_result_t<F&, const T&>>;
+          return std::hash<key>()(std::invoke(key_of, event));
+        }) {}
+
+  explicit operator bool() const { return static_cast<bool>(hash_); }
+  [[nodiscard]] std::size_t operator()(const T& event) const { return hash_(event); }
+
+ private:
+  std::function<std::size_t(const T&)> hash_;
+};
+
+template <class T>
+struct stage_options {
+  // Events with one key run one at a time, in the source's order, and wait for each other's
+  // retries.
+  event_key<T> key{};
+  retry_options retry{};
+  // Takes each event that has failed for good, in place of the sink, with its last error. Without
+  // one, such an event goes back to a source that keeps failures, or else ends the run.
+  std::function<void(T&&, std::exception_ptr)> dead_letter{};
+};
+
+struct run_options {
+  // Whether the sink and the dead-letter sinks get events in the source's order.
+  bool ordered = false;
+  // The most events between the source and the sink, wherever they wait. More lets others overtake
+  // a slow event or a hot key for longer. By default 8,192, or four for each that can run at once.
+  std::optional<std::size_t> window{};
+
+  // Graceful: fetch no more, and finish all that was fetched.
+  std::stop_token stop{};
+  // Start no more attempts either, and request the running ones to stop. Their results are dropped.
+  std::stop_token cancel{};
+
+  // Skips this many events: an earlier run's checkpoint, for a source that starts over.
+  std::uint64_t start_at = 0;
+  // Starts at the checkpoint saved here, if that is further, and saves each new one.
+  std::filesystem::path checkpoint_file{};
+  // Called before a new checkpoint is saved: the place to flush the sink.
+  std::function<void(std::uint64_t)> on_checkpoint{};
+  // The least time between checkpoints; the end of the run always makes one.
+  seconds checkpoint_interval = std::chrono::seconds(1);
+};
+
+// fetched == succeeded + failed + unfinished
+struct run_summary {
+  std::uint64_t fetched = 0;     // not counting those skipped at the start
+  std::uint64_t succeeded = 0;   // reached the sink
+  std::uint64_t failed = 0;      // went to a dead-letter sink, or back to the source
+  std::uint64_t unfinished = 0;  // the run was cancelled first
+  std::uint64_t retries = 0;
+  std::uint64_t retries_refused = 0;  // by the budget
+  std::uint64_t restarts = 0;
+  // All events before this position have succeeded or failed.
+  std::uint64_t checkpoint = 0;
+  // Whether the source ended and nothing is unfinished.
+  bool complete = false;
+};
+
+}  // namespace flyball

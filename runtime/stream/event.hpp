@@ -1,0 +1,92 @@
+// One event on its way through a run, and the run's list of them.
+#pragma once
+
+#include <array>
+#include <cstddef>
+#include <cstdint>
+#include <deque>
+#include <exception>
+#include <utility>
+
+#include <flyball/detail/stream_core.hpp>
+
+namespace flyball::detail {
+
+enum class attempt_end : std::uint8_t { succeeded, failed, abandoned };
+
+// A job is what one task handles: an event, or the first of a batch with the others behind it. From
+// being posted until it is taken from the mailbox, a job belongs to a worker, except for the fields
+// marked as the coordinator's.
+struct event {
+  [[nodiscard]] box& value() { return boxes[side]; }
+  [[nodiscard]] box& result() { return boxes[side ^ 1U]; }
+
+  event* next = nullptr;  // in a queue, the mailbox or the free list
+  event* next_in_job = nullptr;
+  std::exception_ptr error;
+  std::uint32_t attempts = 0;  // in its present stage
+  attempt_end ended = attempt_end::succeeded;
+  std::uint8_t side = 0;
+  std::uint8_t restarts = 0;  // in the last attempt
+  std::array<box, 2> boxes;
+
+  // The coordinator's.
+  std::uint32_t stage = 0;  // the one it has reached; past the last, it waits for the sink
+  std::uint32_t failed_in = 0;
+  std::size_t key = 0;
+  std::uint64_t position = 0;
+  event* older = nullptr;
+  event* newer = nullptr;
+};
+
+class event_queue {
+ public:
+  [[nodiscard]] bool empty() const { return first_ == nullptr; }
+  void push(event& one) {
+    one.next = nullptr;
+    (empty() ? first_ : last_->next) = &one;
+    last_ = &one;
+  }
+  [[nodiscard]] event* pop() { return empty() ? nullptr : std::exchange(first_, first_->next); }
+
+ private:
+  event* first_ = nullptr;
+  event* last_ = nullptr;
+};
+
+// The events between the source and the sink, in the source's order. Their memory is reused.
+class event_list {
+ public:
+  [[nodiscard]] std::size_t size() const { return size_; }
+  [[nodiscard]] event* oldest() const { return oldest_; }
+
+  event& add(std::uint64_t position) {
+    event& one = spare_.empty() ? storage_.emplace_back() : *spare_.pop();
+    one.position = position;
+    one.stage = 0;
+    one.older = newest_;
+    one.newer = nullptr;
+    (newest_ == nullptr ? oldest_ : newest_->newer) = &one;
+    newest_ = &one;
+    ++size_;
+    return one;
+  }
+
+  void remove(event& one) {
+    (one.older == nullptr ? oldest_ : one.older->newer) = one.newer;
+    (one.newer == nullptr ? newest_ : one.newer->older) = one.older;
+    --size_;
+    for (box& held : one.boxes) held.reset();
+    if (one.error) one.error = nullptr;
+    spare_.push(one);
+  }
+
+ private:
+  std::deque<event> storage_;
+  event_queue spare_;
+  event* oldest_ = nullptr;
+  event* newest_ = nullptr;
+  std::size_t size_ = 0;
+};
+
+}  // namespace flyball::detail

@@ -1,0 +1,51 @@
+// The thread that fetches for a run, one batch at a time, so that a source may block.
+#pragma once
+
+#include <atomic>
+#include <condition_variable>
+#include <cstddef>
+#include <exception>
+#include <mutex>
+#include <optional>
+#include <thread>
+
+#include <flyball/detail/stream_core.hpp>
+
+#include "stream/mailbox.hpp"
+
+namespace flyball::detail {
+
+class source_reader {
+ public:
+  // The events themselves are in the intake, until the next ask().
+  struct answer {
+    std::size_t asked = 0;
+    seconds took{0};
+    bool more = true;
+    std::exception_ptr error{};
+  };
+
+  source_reader(intake& input, mailbox& post);
+
+  [[nodiscard]] bool busy() const { return busy_; }
+  void ask(std::size_t most);
+  [[nodiscard]] std::optional<answer> collect();
+  // A fetch that waits for input returns, and so does every later one.
+  void interrupt() { interrupt_.request_stop(); }
+
+ private:
+  void serve(const std::stop_token& leave);
+
+  intake* input_;
+  mailbox* post_;
+  bool busy_ = false;
+  std::stop_source interrupt_;
+  std::mutex mutex_;
+  std::condition_variable_any asked_;
+  std::size_t wanted_ = 0;
+  answer answer_;
+  std::atomic<bool> answered_{false};
+  std::jthread thread_;
+};
+
+}  // namespace flyball::detail

@@ -1,0 +1,61 @@
+// The coordinator's side of a stage: events wait here for their key, their batch or a retry.
+#pragma once
+
+#include <cstddef>
+#include <map>
+#include <random>
+#include <unordered_map>
+
+#include "stream/attempt.hpp"
+
+namespace flyball::detail {
+
+class stage {
+ public:
+  // Events that have succeeded or failed for good are put in `leaving`, the latter with an error.
+  stage(const stage_plan& plan, run_signals& signals, event_queue& leaving, run_summary& summary);
+
+  void enter(event& one);
+  void settle(event& job);
+  // Starts the retries that are due, and the batch if it is due or with `flush`.
+  void start_due(clock::time_point now, bool flush);
+  [[nodiscard]] clock::time_point next_due() const;
+
+  [[nodiscard]] scheduler& owner() const { return runner_.owner(); }
+  [[nodiscard]] std::size_t events() const { return events_; }
+  [[nodiscard]] std::size_t posted_jobs() const { return posted_jobs_; }
+  // Events that wait for nothing but a worker or a fuller batch.
+  [[nodiscard]] std::size_t runnable() const { return runnable_; }
+  [[nodiscard]] std::size_t limit() const;
+  [[nodiscard]] std::size_t batch_size() const { return plan_->batch ? plan_->batch->max_size : 1; }
+
+ private:
+  void make_runnable(event& one);
+  void start_batch();
+  void start(event& job, priority level);
+  [[nodiscard]] bool schedule_retry(event& job);
+  void release_key(const event& one);
+
+  attempt_runner runner_;
+  const stage_plan* plan_;
+  run_signals* signals_;
+  event_queue* leaving_;
+  run_summary* summary_;
+  std::size_t events_ = 0;
+  std::size_t runnable_ = 0;
+  std::size_t posted_jobs_ = 0;
+  std::uint64_t unearned_ = 0;  // first attempts that the budget has not heard of
+
+  // A key is here while one of its events is under way, with those that wait for it.
+  std::unordered_map<std::size_t, event_queue> keys_;
+
+  event* batch_first_ = nullptr;
+  event* batch_last_ = nullptr;
+  std::size_t batch_count_ = 0;
+  clock::time_point batch_due_ = clock::time_point::max();
+
+  std::multimap<clock::time_point, event*> retries_;
+  std::minstd_rand jitter_{std::random_device()()};
+};
+
+}  // namespace flyball::detail
