@@ -20,7 +20,7 @@ write_basic_package_version_file(flyball-config-version.cmake COMPATIBILITY AnyN
 install(FILES
   ${PROJECT_BINARY_DIR}/flyball-config.cmake
   ${PROJECT_BINARY_DIR}/flyball-config-version.cmake
-  cmake/find_hwloc.cmake
+  cmake/find_library.cmake
   DESTINATION ${package_dir})
 
 file(RELATIVE_PATH prefix_from_pkgconfig /${CMAKE_INSTALL_LIBDIR}/pkgconfig /)
@@ -38,6 +38,6 @@ if(PROJECT_IS_TOP_LEVEL)
   set(CPACK_DEBIAN_FILE_NAME DEB-DEFAULT)
   set(CPACK_DEBIAN_PACKAGE_SHLIBDEPS ON)
   set(CPACK_DEBIAN_PACKAGE_DEPENDS libhwloc-dev)
-  set(CPACK_DEBIAN_PACKAGE_RECOMMENDS libtbb-dev)
+  set(CPACK_DEBIAN_PACKAGE_RECOMMENDS "libtbb-dev, libhiredis-dev")
   include(CPack)
 endif()

@@ -7,3 +7,7 @@ flyball_program(example_asio_limiter asio_limiter.cpp LINK flyball::flyball Boos
 flyball_program(flyball_demo demo/event_file.cpp demo/lookup.cpp demo/main.cpp
   LINK flyball::flyball Boost::headers fmt::fmt)
 target_include_directories(flyball_demo PRIVATE ${PROJECT_SOURCE_DIR}/runtime)
+
+find_package(PostgreSQL REQUIRED)
+flyball_program(example_enrichment enrichment/enrich.cpp enrichment/sweep.cpp
+  LINK flyball::redis flyball_charts PostgreSQL::PostgreSQL)

@@ -39,6 +39,10 @@ flyball_tests(field_tests long FILES control/field/*_test.cpp resilience/field/*
 flyball_tests(scheduler_tests threads
   FILES scheduler/*_test.cpp stream/*_test.cpp resilience/live/*_test.cpp)
 
+flyball_tests(tbb_tests oneTBB FILES adapters/tbb_test.cpp LINK flyball::tbb)
+flyball_tests(redis_tests threads FILES adapters/redis_test.cpp LINK flyball::redis)
+target_include_directories(redis_tests PRIVATE ${PROJECT_SOURCE_DIR}/adapters/redis)
+
 function(flyball_script_test name label script)
   add_test(NAME ${name} COMMAND ${Python3_EXECUTABLE} -B ${CMAKE_CURRENT_SOURCE_DIR}/${script} ${ARGN})
   set_tests_properties(${name} PROPERTIES LABELS ${label} TIMEOUT 900 SKIP_RETURN_CODE 77)
@@ -57,9 +61,13 @@ if(FLYBALL_BUILD_CLI AND FLYBALL_INSTALL)
 endif()
 if(FLYBALL_BUILD_EXAMPLES)
   flyball_script_test(demo long examples/demo_test.py $<TARGET_FILE:flyball_demo>)
+  add_test(NAME example.enrichment COMMAND ${PROJECT_SOURCE_DIR}/examples/enrichment/with-servers
+    $<TARGET_FILE:example_enrichment> --check)
   add_test(NAME example.batch COMMAND example_batch)
   add_test(NAME example.asio_limiter COMMAND example_asio_limiter)
   set_tests_properties(example.batch PROPERTIES PASS_REGULAR_EXPRESSION "8000 events done")
   set_tests_properties(example.asio_limiter PROPERTIES PASS_REGULAR_EXPRESSION "chose [0-9]+")
-  set_tests_properties(example.batch example.asio_limiter PROPERTIES LABELS long TIMEOUT 120)
+  set_tests_properties(example.enrichment PROPERTIES
+    PASS_REGULAR_EXPRESSION "500 of 500 events were enriched")
+  set_tests_properties(example.batch example.asio_limiter example.enrichment PROPERTIES LABELS long TIMEOUT 120)
 endif()

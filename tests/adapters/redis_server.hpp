@@ -1,0 +1,81 @@
+// A private redis-server on loopback, with a password and an append-only file, for one test.
+#pragma once
+
+#include <netinet/in.h>
+#include <sys/prctl.h>
+#include <sys/socket.h>
+#include <sys/wait.h>
+
+#include <csignal>
+#include <optional>
+
+#include "connection.hpp"
+#include "helpers.hpp"
+#include "support/files.hpp"
+
+namespace flyball::test {
+
+// The caller must have no other threads, or `body` must only exec.
+template <class F>
+pid_t in_child(const F& body) {
+  const pid_t child = fork();
+  if (child != 0) return child;
+  prctl(PR_SET_PDEATHSIG, SIGKILL);
+  _exit(body());
+}
+
+inline int status_of(pid_t child) {
+  int status = 0;
+  waitpid(child, &status, 0);
+  return status;
+}
+
+class redis_server : public scratch {
+ protected:
+  void SetUp() override {
+    scratch::SetUp();
+    // Bound but not listening, so that no other test is given the port, even during a restart.
+    const int reuse = 1;
+    setsockopt(reserved_.get(), SOL_SOCKET, SO_REUSEADDR, &reuse, sizeof reuse);
+    sockaddr_in address{
+        .sin_family = AF_INET, .sin_port = 0, .sin_addr = {htonl(INADDR_LOOPBACK)}, .sin_zero = {}};
+    socklen_t size = sizeof address;
+    ASSERT_EQ(bind(reserved_.get(), reinterpret_cast<sockaddr*>(&address), size), 0);
+    getsockname(reserved_.get(), reinterpret_cast<sockaddr*>(&address), &size);
+    port_ = std::to_string(ntohs(address.sin_port));
+    start();
+  }
+  void TearDown() override {
+    crash();
+    scratch::TearDown();
+  }
+
+  void start() {
+    server_ = in_child([&] {
+      return execlp("redis-server", "redis-server", "--bind", "127.0.0.1", "--port", port_.c_str(),
+                    "--dir", folder().c_str(), "--logfile", "log", "--save", "", "--appendonly",
+                    "yes", "--requirepass", "p@ss/:%", nullptr);
+    });
+    while (!error_of([&] { link_.emplace(url(), 0s, [](std::string_view) {}); }).empty()) {
+      ASSERT_EQ(waitpid(server_, nullptr, WNOHANG), 0) << "redis-server did not start";
+      std::this_thread::sleep_for(5ms);
+    }
+  }
+  void crash() {
+    if (server_ == 0) return;
+    kill(server_, SIGKILL);
+    status_of(std::exchange(server_, 0));
+  }
+
+  [[nodiscard]] std::string place() const { return "127.0.0.1:" + port_; }
+  [[nodiscard]] std::string url() const { return "redis://:p%40ss%2F:%25@" + place() + "/3"; }
+  detail::redis_reply ask(const detail::redis_command& command) { return link_->send(command); }
+
+ private:
+  detail::descriptor reserved_{socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0)};
+  std::string port_;
+  pid_t server_ = 0;
+  std::optional<detail::redis_connection> link_;
+};
+
+}  // namespace flyball::test
