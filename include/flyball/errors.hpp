@@ -24,4 +24,10 @@ class task_failed : public std::runtime_error {
   task_failed() : std::runtime_error("flyball: the task reported a failure") {}
 };
 
+// No attempt of a restarter's or a replica set's call succeeded in time.
+class deadline_exceeded : public std::runtime_error {
+ public:
+  deadline_exceeded() : std::runtime_error("flyball: the deadline has passed") {}
+};
+
 }  // namespace flyball

@@ -42,6 +42,17 @@ class future_core {
   // The queue and a waiting task both try to run it; whichever claims it first does.
   void run();
   bool cancel() noexcept;
+  // As run(), from any thread, for a result that other tasks have already worked out.
+  void settle(const std::shared_ptr<error_box>& errors) noexcept {
+    if (claimed_.exchange(true, std::memory_order_acq_rel)) return;
+    try {
+      compute();
+    } catch (...) {
+      error_ = std::current_exception();
+      errors_ = errors;
+    }
+    finish();
+  }
   [[nodiscard]] bool claimed() const { return claimed_.load(std::memory_order_relaxed); }
 
   [[nodiscard]] bool ready() const { return (flags_.load(std::memory_order_acquire) & done) != 0; }

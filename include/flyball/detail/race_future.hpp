@@ -1,0 +1,79 @@
+// The future of a call that may take several attempts.
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <stop_token>
+#include <string>
+#include <type_traits>
+#include <utility>
+
+#include <flyball/detail/future_state.hpp>
+
+namespace flyball::detail {
+
+// One attempt, at the named replica if there is one. It returns its result in a box.
+using attempt_body = std::function<std::shared_ptr<void>(const std::string&, std::stop_token)>;
+
+class race_handle {
+ public:
+  race_handle() = default;
+  race_handle(const race_handle&) = delete;
+  race_handle(race_handle&&) = delete;
+  race_handle& operator=(const race_handle&) = delete;
+  race_handle& operator=(race_handle&&) = delete;
+  virtual ~race_handle() = default;
+
+  // Queues the first attempt. `result` is settled when the race is decided.
+  virtual void start(std::shared_ptr<future_core> result) = 0;
+  // Throws if there is none. Before the decision, only for one of the pool's tasks, which then runs
+  // attempts itself.
+  [[nodiscard]] virtual std::shared_ptr<void> take_result() = 0;
+  virtual void call_off() noexcept = 0;
+};
+
+template <class T>
+class race_future final : public future_state<T> {
+ public:
+  race_future(scheduler& owner, std::shared_ptr<race_handle> race)
+      : future_state<T>(owner), race_(std::move(race)) {}
+
+  [[nodiscard]] static std::shared_ptr<race_future> start(
+      scheduler& owner, const std::shared_ptr<race_handle>& race) {
+    auto state = std::make_shared<race_future>(owner, race);
+    race->start(state);
+    return state;
+  }
+
+ private:
+  void compute() override {
+    auto unbox = [box = race_->take_result()]() -> T {
+      if constexpr (!std::is_void_v<T>) return std::move(*static_cast<T*>(box.get()));
+    };
+    this->compute_with(unbox);
+  }
+  void drop_body() noexcept override { std::exchange(race_, nullptr)->call_off(); }
+
+  std::shared_ptr<race_handle> race_;
+};
+
+template <class F, class... Arguments>
+using attempt_result = std::remove_cvref_t<
+    std::invoke_result_t<const std::decay_t<F>&, Arguments..., std::stop_token>>;
+
+// `body` takes the replica's name and a stop token.
+template <class F>
+[[nodiscard]] attempt_body box_results(F body) {
+  using result = attempt_result<F, const std::string&>;
+  return [kept = std::make_shared<const F>(std::move(body))](
+             const std::string& replica, std::stop_token stop) -> std::shared_ptr<void> {
+    if constexpr (std::is_void_v<result>) {
+      std::invoke(*kept, replica, std::move(stop));
+      return nullptr;
+    } else {
+      return std::make_shared<result>(std::invoke(*kept, replica, std::move(stop)));
+    }
+  };
+}
+
+}  // namespace flyball::detail

@@ -1,0 +1,142 @@
+// Timeouts that learn: an idempotent task is tried again when it has run for so long that a fresh
+// start is likely to finish first.
+//
+//   flyball::restarter restarter(pool);
+//   auto page = restarter.submit([url](std::stop_token stop) { return fetch(url, stop); });
+//
+// Give each kind of work its own restarter or learner. All calls are thread-safe. Both may outlive
+// their pool, and the calls that they have begun may outlive them.
+#pragma once
+
+#include <concepts>
+#include <cstddef>
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <stop_token>
+#include <string>
+#include <type_traits>
+#include <utility>
+
+#include <flyball/detail/race_future.hpp>
+#include <flyball/pool.hpp>
+#include <flyball/restart_advice.hpp>
+#include <flyball/retry_budget.hpp>
+#include <flyball/time.hpp>
+
+namespace flyball {
+
+namespace detail {
+class learner_core;
+}
+
+struct learner_options {
+  // By default it aims a little below the share that a default retry_budget earns.
+  advice_options advice{.extra_attempts = 0.08};
+  // The timeout until it knows better.
+  std::optional<seconds> initial{};
+  // The latest attempts that it remembers, from 100 to 100,000. More finds rarer stalls, and
+  // follows a gradual change more slowly.
+  std::size_t window = 2048;
+  // The share of attempts that get twenty times as long, to show what waiting would bring.
+  double long_share = 0.05;
+};
+
+// Learns the timeout, for those who run the attempts themselves.
+//
+//   auto attempt = learner->begin();
+//   if (const auto limit = attempt.timeout()) cancel_after(*limit);
+//   ...
+//   finished ? attempt.completed(elapsed) : attempt.cut(elapsed);
+class restart_learner {
+ public:
+  // One attempt, from when it starts to run. While it exists it counts as having taken at least so
+  // long, so attempts that never end are noticed. Drop it unreported if it fails. One attempt is
+  // for one thread at a time.
+  class attempt {
+   public:
+    attempt(attempt&& other) noexcept = default;
+    attempt& operator=(attempt&& other) noexcept;
+    attempt(const attempt&) = delete;
+    attempt& operator=(const attempt&) = delete;
+    ~attempt();
+
+    // Counted from its start; empty for "let it run". The answer changes as the learner learns, so
+    // ask again now and then while it is empty: that is how the first attempts to hang are freed.
+    [[nodiscard]] std::optional<seconds> timeout() const;
+    // Only the first report counts. An attempt that overruns but is left to finish has completed.
+    void completed(seconds took);
+    void cut(seconds ran);
+
+   private:
+    friend class restart_learner;
+    explicit attempt(std::shared_ptr<detail::learner_core> core);
+    void end(std::optional<timed_attempt> seen);
+
+    std::shared_ptr<detail::learner_core> core_;
+    std::uint64_t number_ = 0;
+  };
+
+  // Refits run on the pool, and are not counted as its tasks. Throws std::invalid_argument naming a
+  // bad option.
+  explicit restart_learner(pool& workers, const learner_options& options = {});
+
+  [[nodiscard]] attempt begin();
+  // The timeout that most attempts get now.
+  [[nodiscard]] std::optional<seconds> timeout() const;
+
+ private:
+  std::shared_ptr<detail::learner_core> core_;
+};
+
+enum class when_slow : std::uint8_t {
+  restart,  // ask the attempt to stop, and start another
+  hedge,    // start another beside it; the first success wins
+};
+
+struct restart_options {
+  when_slow action = when_slow::restart;
+  // For each call, the first included. The last is never cut, except by the deadline.
+  std::size_t max_attempts = 4;
+  // From submit(). Then all attempts are asked to stop, and the future throws deadline_exceeded.
+  std::optional<seconds> deadline{};
+  // If set, a call whose attempts have failed is tried again after this long, doubling each time.
+  // It holds no thread meanwhile.
+  std::optional<seconds> backoff{};
+  // Pays for restarts, hedges and retries. While it is empty, slow attempts run on. By default the
+  // restarter has a budget and a learner of its own.
+  std::shared_ptr<retry_budget> budget{};
+  std::shared_ptr<restart_learner> learner{};
+};
+
+class restarter {
+ public:
+  // Throws std::invalid_argument naming a bad option.
+  explicit restarter(pool& workers, restart_options options = {});
+
+  // As pool::submit(). The future has the first success, or else the last failure, and cancelling
+  // it stops all attempts. Whatever an attempt returns or throws after it was asked to stop is
+  // dropped. Attempts may overlap and may outlast the future, so `body` must own what it uses, or
+  // that must live until the pool is idle. Its stop callbacks must be brief: they may run on the
+  // timer thread.
+  template <class F>
+    requires std::invocable<const std::decay_t<F>&, std::stop_token>
+  future<detail::attempt_result<F>> submit(F&& body) {
+    using result = detail::attempt_result<F>;
+    const auto race = prepare(detail::box_results(
+        [kept = std::forward<F>(body)](const std::string&, std::stop_token stop) -> result {
+          return std::invoke(kept, std::move(stop));
+        }));
+    return future<result>(detail::race_future<result>::start(*scheduler_, race));
+  }
+
+  [[nodiscard]] std::optional<seconds> timeout() const { return options_.learner->timeout(); }
+
+ private:
+  [[nodiscard]] std::shared_ptr<detail::race_handle> prepare(detail::attempt_body body);
+
+  std::shared_ptr<detail::scheduler> scheduler_;
+  restart_options options_;
+};
+
+}  // namespace flyball

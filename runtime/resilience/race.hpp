@@ -1,0 +1,56 @@
+// The attempts of one call: when each starts, which are stopped, and whose result is delivered.
+// The restarter and the replica set differ only in the rules that they hand it.
+#pragma once
+
+#include <cstddef>
+#include <memory>
+#include <optional>
+#include <string>
+
+#include <flyball/restart.hpp>
+
+#include "scheduler/spin.hpp"
+
+namespace flyball::detail {
+
+// Called under the race's lock. Attempts are numbered from 0, and each that begins ends once.
+class race_rules {
+ public:
+  enum class ending : std::uint8_t { completed, failed, cut };
+
+  race_rules() = default;
+  race_rules(const race_rules&) = delete;
+  race_rules(race_rules&&) = delete;
+  race_rules& operator=(const race_rules&) = delete;
+  race_rules& operator=(race_rules&&) = delete;
+  virtual ~race_rules() = default;
+
+  // Returns the replica that the next attempt goes to, if any. An exception fails the attempt.
+  [[nodiscard]] virtual std::string begin() = 0;
+  // If there is none, or the attempt may not be followed yet, the race asks again later.
+  [[nodiscard]] virtual std::optional<seconds> timeout(std::size_t attempt) = 0;
+  virtual void overran(std::size_t /*attempt*/) {}
+  virtual void end(std::size_t attempt, ending how, seconds ran) = 0;
+  // Pays for another attempt, after this one has failed, or has overrun and is `running` so long.
+  [[nodiscard]] virtual bool may_follow(std::size_t attempt, std::optional<seconds> running) = 0;
+};
+
+// As in restart_options.
+struct race_terms {
+  when_slow action = when_slow::restart;
+  std::size_t max_attempts = 1;
+  std::optional<seconds> deadline;
+  std::optional<seconds> backoff;
+
+  // Throws std::invalid_argument naming a bad one.
+  void check() const;
+};
+
+[[nodiscard]] std::shared_ptr<race_handle> make_race(std::shared_ptr<scheduler> owner,
+                                                     const race_terms& terms,
+                                                     std::unique_ptr<race_rules> rules,
+                                                     attempt_body body);
+
+[[nodiscard]] inline moment steady_moment() { return clock::now().time_since_epoch(); }
+
+}  // namespace flyball::detail

@@ -1,0 +1,21 @@
+// The parts of advise_restart() that the learner and the command use too.
+#pragma once
+
+#include <flyball/restart_advice.hpp>
+
+#include "resilience/restart/life_table.hpp"
+
+namespace flyball::detail {
+
+// A timeout that fewer attempts have met is never advised.
+inline constexpr double least_completions = 10;
+
+// Throws std::invalid_argument naming a bad option.
+void check_advice_options(const advice_options& options);
+
+[[nodiscard]] restart_advice advise_restart(const life_table& table, const advice_options& options);
+
+// The expected time to a result, if every attempt is cut at `timeout.time`.
+[[nodiscard]] double mean_with_restart(const life_step& timeout, seconds cost);
+
+}  // namespace flyball::detail

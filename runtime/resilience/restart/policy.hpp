@@ -1,0 +1,58 @@
+// The pure part of restart_learner: what it remembers, when it refits, and what it then believes.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <deque>
+#include <optional>
+#include <vector>
+
+#include <flyball/restart.hpp>
+
+namespace flyball::detail {
+
+struct learned_timeout {
+  seconds usual{0};
+  seconds long_run{0};
+  double share_cut = 0;
+};
+
+// A copy of all that a fit needs, so that it can run without a lock.
+struct restart_refit {
+  std::vector<timed_attempt> attempts;
+  advice_options options;
+  std::optional<learned_timeout> timeout;  // the present one, which run() replaces
+  std::uint64_t era = 0;
+
+  void run();
+};
+
+class restart_policy {
+ public:
+  // Throws std::invalid_argument naming a bad option.
+  explicit restart_policy(const learner_options& options);
+
+  [[nodiscard]] std::optional<seconds> timeout() const;
+  // Attempts are numbered as they begin.
+  [[nodiscard]] std::optional<seconds> timeout_of(std::uint64_t attempt) const;
+  void observe(timed_attempt seen);
+
+  [[nodiscard]] bool refit_due() const;
+  [[nodiscard]] restart_refit begin_refit();
+  void adopt(const restart_refit& done);
+
+ private:
+  void watch_for_slowdown(timed_attempt seen);
+
+  learner_options options_;
+  std::deque<timed_attempt> window_;
+  std::size_t unfitted_ = 0;
+  std::optional<learned_timeout> timeout_;
+
+  // A CUSUM of the attempts that overrun, and how many attempts it has been above 0.
+  double surprise_ = 0;
+  std::size_t surprising_ = 0;
+  std::uint64_t era_ = 0;  // slowdowns so far
+};
+
+}  // namespace flyball::detail
