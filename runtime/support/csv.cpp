@@ -110,8 +110,6 @@ std::optional<double> number_with_either_mark(std::string field) {
   return parse_number<double>(std::string_view(field).substr(field.starts_with('+') ? 1 : 0));
 }
 
-bool is_number(const std::string& field) { return number_with_either_mark(field).has_value(); }
-
 bool is_word(const std::string& field) { return !field.empty() && !is_number(field); }
 
 // As in 12,345, but not in 0,345 or 12,34.
@@ -174,6 +172,8 @@ bool starts_with_header(const std::vector<csv_row>& rows) {
 
 }  // namespace
 
+bool is_number(const std::string& field) { return number_with_either_mark(field).has_value(); }
+
 std::optional<std::size_t> csv_table::find(std::string_view column) const {
   for (std::size_t i = 0; i < header.size(); ++i) {
     if (same_word(header[i], column)) return i;
@@ -213,8 +213,13 @@ void csv_table::reject(const csv_row& row, std::size_t column, std::string_view 
 }
 
 csv_table parse_csv(std::string_view text, bare_comma comma) {
+  // A row takes a hundred bytes of memory, however short its line.
+  constexpr std::ptrdiff_t most_lines = 5'000'000;
   constexpr std::string_view declaration = "sep=";
   if (text.find('\0') != std::string_view::npos) throw std::runtime_error("is not text");
+  if (std::max(std::ranges::count(text, '\n'), std::ranges::count(text, '\r')) > most_lines) {
+    throw std::runtime_error("has more than the limit of " + std::to_string(most_lines) + " lines");
+  }
   const bool declared = text.starts_with(declaration) && text.size() > declaration.size();
   csv_table table;
   table.separator = declared ? text[declaration.size()] : guess_separator(text);

@@ -36,10 +36,14 @@ struct csv_table {
   [[noreturn]] void reject(const csv_row& row, std::size_t column, std::string_view fault) const;
 };
 
+// With a decimal point or comma.
+[[nodiscard]] bool is_number(const std::string& field);
+
 // What lines like 1,5 are when no header of two columns says: two fields, or one number.
 enum class bare_comma { separator, decimal };
 
-// Throw std::runtime_error naming the line of an open quote or of a row of the wrong width.
+// Throw std::runtime_error naming the line of an open quote or of a row of the wrong width, and
+// beyond five million lines.
 [[nodiscard]] csv_table parse_csv(std::string_view text, bare_comma comma = bare_comma::separator);
 [[nodiscard]] csv_table read_csv(const std::filesystem::path& path, std::size_t most_bytes,
                                  bare_comma comma = bare_comma::separator);
