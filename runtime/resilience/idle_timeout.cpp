@@ -21,6 +21,7 @@ idle_options validated(const idle_options& options) {
           "increase and decrease must not be negative");
   require(options.predicted_timeout.value_or(zero) >= zero,
           "predicted_timeout must not be negative");
+  require(options.mistake_limit >= 0, "mistake_limit must not be negative");
   return options;
 }
 

@@ -3,6 +3,7 @@
 #include <random>
 
 #include "helpers.hpp"
+#include "resilience/idle_levels.hpp"
 
 namespace flyball::test {
 namespace {
@@ -34,17 +35,41 @@ TEST(IdleTimeout, AddsAndSubtractsWithinItsBounds) {
 }
 
 TEST(IdleTimeout, ItsStepsFixTheShareOfBumps) {
-  idle_timeout idle({.initial = 100s, .min = 1ms, .max = 1000h, .bump_threshold = 100s});
-  std::mt19937 random(1);  // NOLINT(cert-msc*)
-  std::lognormal_distribution<> gaps(4, 1.5);
-  double bumps = 0;
-  double closes = 0;
-  for (int i = 0; i < 200'000; ++i) {
-    const auto got = idle.observe(seconds(gaps(random)));
-    bumps += got.bump ? 1 : 0;
-    closes += got.closed ? 1 : 0;
+  const auto share_of_bumps = [](double growth, double shrinkage, seconds up, seconds down) {
+    idle_timeout idle({600s, 1ms, 1000h, 100s, growth, shrinkage, up, down});
+    std::mt19937 random(1);  // NOLINT(cert-msc*)
+    std::lognormal_distribution<> gaps(4, 1.5);
+    double bumps = 0;
+    double closes = 0;
+    for (int i = 0; i < 200'000; ++i) {
+      const auto got = idle.observe(seconds(gaps(random)));
+      bumps += got.bump ? 1 : 0;
+      closes += got.closed ? 1 : 0;
+    }
+    return bumps / closes;
+  };
+  EXPECT_NEAR(share_of_bumps(1.4, 1.1, 0s, 0s), 0.2207, 0.002);
+  EXPECT_NEAR(share_of_bumps(1.2, 1.1, 0s, 0s), 0.3433, 0.002);
+  // Where the timeout happens to end up weighs more with additive steps.
+  EXPECT_NEAR(share_of_bumps(1, 1, 5s, 1s), 1.0 / 6, 0.005);
+}
+
+TEST(IdleTimeout, EachLevelOfDemandLearnsItsOwn) {
+  detail::idle_levels levels(modem);
+  moment now = 0s;
+  seconds first{0};
+  seconds second{0};
+  // One is wanted every 400 s, and a second beside it ten times less often.
+  for (int i = 0; i < 500; ++i) {
+    levels.take(now += 400s);
+    if (i % 10 == 0) {
+      levels.take(now);
+      second = levels.give_back(now);
+    }
+    first = levels.give_back(now);
   }
-  EXPECT_NEAR(bumps / closes, 0.2207, 0.002);
+  EXPECT_GT(first, 400s);
+  EXPECT_EQ(second, modem.min);
 }
 
 TEST(IdleTimeout, PredictsPeriodicUseUntilWrongTooOften) {
@@ -59,6 +84,17 @@ TEST(IdleTimeout, PredictsPeriodicUseUntilWrongTooOften) {
     idle.observe(130s);
     EXPECT_EQ(idle.timeout(), 900s);
   }
+}
+
+TEST(IdleTimeout, PredictsNeitherUnevenUseNorTheEndOfALongBurst) {
+  idle_timeout idle({.min = 900s, .max = 900s, .bump_threshold = 300s, .predicted_timeout = 120s});
+  for (const auto gap : {500s, 800s, 500s, 800s, 500s}) idle.observe(gap);
+  EXPECT_EQ(idle.timeout(), 900s);
+  for (int i = 0; i < 5; ++i) idle.observe(800s);
+  idle.observe(100s);
+  EXPECT_EQ(idle.timeout(), 120s);
+  idle.observe(100s);
+  EXPECT_EQ(idle.timeout(), 900s);
 }
 
 TEST(IdleTimeout, RefusesBadOptions) {

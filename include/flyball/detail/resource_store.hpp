@@ -1,0 +1,56 @@
+// What a resource_pool does whatever the type of its resources.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <functional>
+#include <memory>
+
+#include <flyball/idle_timeout.hpp>
+#include <flyball/time.hpp>
+
+namespace flyball {
+
+class pool;
+
+struct resource_stats {
+  std::size_t leased = 0;
+  std::size_t idle = 0;
+  std::size_t waiting = 0;  // callers of acquire()
+  std::uint64_t opened = 0;
+  std::uint64_t expired = 0;    // closed for being idle
+  std::uint64_t discarded = 0;  // closed for being broken
+};
+
+namespace detail {
+
+class resource_store {
+ public:
+  using resource = std::shared_ptr<void>;
+
+  struct settings {
+    std::function<resource()> open;
+    std::function<bool(void*)> is_usable;
+    std::size_t max_size;
+    std::size_t min_size;
+    idle_options idle;
+  };
+
+  resource_store() = default;
+  resource_store(const resource_store&) = delete;
+  resource_store(resource_store&&) = delete;
+  resource_store& operator=(const resource_store&) = delete;
+  resource_store& operator=(resource_store&&) = delete;
+  virtual ~resource_store() = default;
+
+  [[nodiscard]] static std::shared_ptr<resource_store> make(pool& workers, settings given);
+
+  // Null if time runs out.
+  [[nodiscard]] virtual resource take(seconds timeout) = 0;
+  virtual void give_back(resource used, bool broken) noexcept = 0;
+  virtual void close() noexcept = 0;
+  [[nodiscard]] virtual resource_stats stats() const = 0;
+};
+
+}  // namespace detail
+}  // namespace flyball
