@@ -1,6 +1,7 @@
 #include "support/csv.hpp"
 
 #include <algorithm>
+#include <array>
 #include <cctype>
 #include <cmath>
 #include <limits>
@@ -143,6 +144,17 @@ bool is_list_of_numbers(std::string_view text) {
          2 * std::count_if(first, lines.end(), lone_number) > lines.end() - first;
 }
 
+// Such as n/a, #DIV/0!, 12 ms or about 1.5.
+bool is_spoilt_number(std::string_view field) {
+  constexpr std::array missing{"n/a", "#n/a", "na", "null", "none", "-", "error", "timeout"};
+  const auto digit = [](char letter) { return letter >= '0' && letter <= '9'; };
+  const bool wide_digit = field >= "\uFF10" && field < "\uFF1A";
+  const std::string last_word(field.substr(field.rfind(' ') + 1));
+  return std::ranges::any_of(missing, [&](const char* word) { return same_word(field, word); }) ||
+         (field.starts_with('#') && field.find_first_of("!?") == field.size() - 1) ||
+         (!field.empty() && digit(field.front())) || wide_digit || is_number(last_word);
+}
+
 // A title is a lone cell, or is narrower than the table. Above a lone column of numbers, it is
 // whatever precedes the header.
 void drop_titles(std::vector<csv_row>& rows, std::size_t width) {
@@ -154,6 +166,8 @@ void drop_titles(std::vector<csv_row>& rows, std::size_t width) {
     const auto numbers = std::count_if(first, rows.end(),
                                        [](const csv_row& row) { return is_number(row.fields[0]); });
     if (numbers < first - rows.begin() - 1) return;  // a column of words
+    // A bad first value stays, to be reported, and is not taken for the header.
+    while (first - rows.begin() > 1 && is_spoilt_number(std::prev(first)->fields[0])) --first;
     if (first != rows.begin() && filled(*std::prev(first)) == 1) --first;
   }
   rows.erase(rows.begin(), first);

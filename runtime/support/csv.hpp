@@ -4,6 +4,7 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdint>
 #include <filesystem>
 #include <optional>
 #include <string>
@@ -40,7 +41,7 @@ struct csv_table {
 [[nodiscard]] bool is_number(const std::string& field);
 
 // What lines like 1,5 are when no header of two columns says: two fields, or one number.
-enum class bare_comma { separator, decimal };
+enum class bare_comma : std::uint8_t { separator, decimal };
 
 // Throw std::runtime_error naming the line of an open quote or of a row of the wrong width, and
 // beyond five million lines.

@@ -71,6 +71,7 @@ TEST(Csv, NamesTheFieldThatIsNoNumber) {
   const auto fault = [](const char* text) { return error_of([&] { last_column(text); }); };
   EXPECT_TRUE(contains(fault("id,ms\n1,2\n2,x\n"), "line 3, column ms: 'x' is not a number"));
   EXPECT_TRUE(contains(fault("1\nnan\n"), "line 2, column 1: 'nan'"));
+  EXPECT_TRUE(contains(fault("ms\nn/a\n1\n2\n"), "line 2, column ms: 'n/a'"));
   EXPECT_TRUE(contains(fault("987\n1,234\n"), "thousands"));
 }
 
