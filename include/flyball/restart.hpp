@@ -8,6 +8,7 @@
 // their pool, and the calls that they have begun may outlive them.
 #pragma once
 
+#include <chrono>
 #include <concepts>
 #include <cstddef>
 #include <cstdint>
@@ -40,6 +41,8 @@ struct learner_options {
   std::size_t window = 2048;
   // The share of attempts that get twenty times as long, to show what waiting would bring.
   double long_share = 0.05;
+  // Below this, delays are the scheduler's own, and a restart costs more than it saves.
+  seconds min_timeout = std::chrono::milliseconds(1);
 };
 
 // Learns the timeout, for those who run the attempts themselves.
@@ -124,8 +127,8 @@ class restarter {
   future<detail::attempt_result<F>> submit(F&& body) {
     using result = detail::attempt_result<F>;
     const auto race = prepare(detail::box_results(
-        [kept = std::forward<F>(body)](const std::string&, std::stop_token stop) -> result {
-          return std::invoke(kept, std::move(stop));
+        [kept = std::forward<F>(body)](const std::string&, const std::stop_token& stop) -> result {
+          return std::invoke(kept, stop);
         }));
     return future<result>(detail::race_future<result>::start(*scheduler_, race));
   }

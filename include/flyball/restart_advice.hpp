@@ -50,6 +50,9 @@ struct restart_advice {
   double share_cut = 0;
   time_to_result without_restart{};
   time_to_result as_advised{};
+  // A warning, if the attempts were given in the order of time: slow ones follow one another, so
+  // that most of the gain is lost if a restart fares like the next attempt did.
+  bool slow_spells = false;
 };
 
 // Takes time in proportion to n log n. Durations of 0 are left out: they are failures, or too short

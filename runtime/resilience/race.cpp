@@ -246,9 +246,9 @@ void race::queue_extra() noexcept {
       // A pool that is draining takes work only from its own tasks, so a hedge becomes a restart.
       unqueued_ = true;
       if (running_.empty()) return;
-      std::stop_source cut = cut_newest();
+      const std::stop_source cut = cut_newest();
       guard.unlock();
-      cut.request_stop();
+      ask_to_stop(cut);
     } else if (running_.empty()) {
       verdict last = std::exchange(verdict_, {});
       if (!last.value && !last.error) last.error = std::current_exception();
@@ -268,7 +268,7 @@ void race::decide(lock guard, verdict reached) {
   decided_ = true;
   wanted_ = false;
   std::swap(verdict_, reached);
-  std::vector<runner> losers = std::exchange(running_, {});
+  const std::vector<runner> losers = std::exchange(running_, {});
   for (const runner& one : losers) rules_->end(one.number, ending::cut, clock::now() - one.began);
   const auto rules = std::move(rules_);
   attempt_body body = std::exchange(body_, nullptr);
@@ -276,7 +276,7 @@ void race::decide(lock guard, verdict reached) {
   changed_.notify_all();
   guard.unlock();
   owner_->timers().clear(*this);
-  for (runner& one : losers) one.stop.request_stop();
+  for (const runner& one : losers) ask_to_stop(one.stop);
   body = nullptr;
   if (result) result->settle(owner_->errors());
 }

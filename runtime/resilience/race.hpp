@@ -5,6 +5,7 @@
 #include <cstddef>
 #include <memory>
 #include <optional>
+#include <stop_token>
 #include <string>
 
 #include <flyball/restart.hpp>
@@ -50,6 +51,9 @@ struct race_terms {
                                                      const race_terms& terms,
                                                      std::unique_ptr<race_rules> rules,
                                                      attempt_body body);
+
+// Runs the stop callbacks, so no lock may be held.
+inline void ask_to_stop(const std::stop_source& source) { std::stop_source(source).request_stop(); }
 
 [[nodiscard]] inline moment steady_moment() { return clock::now().time_since_epoch(); }
 

@@ -13,7 +13,8 @@
 namespace flyball::detail {
 
 // One attempt, at the named replica if there is one. It returns its result in a box.
-using attempt_body = std::function<std::shared_ptr<void>(const std::string&, std::stop_token)>;
+using attempt_body =
+    std::function<std::shared_ptr<void>(const std::string&, const std::stop_token&)>;
 
 class race_handle {
  public:
@@ -66,12 +67,12 @@ template <class F>
 [[nodiscard]] attempt_body box_results(F body) {
   using result = attempt_result<F, const std::string&>;
   return [kept = std::make_shared<const F>(std::move(body))](
-             const std::string& replica, std::stop_token stop) -> std::shared_ptr<void> {
+             const std::string& replica, const std::stop_token& stop) -> std::shared_ptr<void> {
     if constexpr (std::is_void_v<result>) {
-      std::invoke(*kept, replica, std::move(stop));
+      std::invoke(*kept, replica, stop);
       return nullptr;
     } else {
-      return std::make_shared<result>(std::invoke(*kept, replica, std::move(stop)));
+      return std::make_shared<result>(std::invoke(*kept, replica, stop));
     }
   };
 }

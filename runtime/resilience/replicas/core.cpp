@@ -60,7 +60,7 @@ void replica_core::ring() noexcept {
   if (time_to_share) share_at_ = clock::time_point::max();
   guard.unlock();
 
-  for (std::stop_source& one : late) one.request_stop();
+  for (const std::stop_source& one : late) ask_to_stop(one);
   const auto self = shared_from_this();
   for (const std::size_t replica : due) post_chore(*owner_, [=] { self->probe(replica); });
   if (time_to_share) {

@@ -180,7 +180,7 @@ void replica_table::learn(std::size_t replica, seconds took, moment now) {
   known.sampled_at = now;
 }
 
-void replica_table::strike(entry& one, moment now) const {
+void replica_table::strike(entry& one, moment now) {
   one.strikes = std::min(one.strikes + 1, strikes_to_fail);
   if (!one.check_at) one.check_at = moment_after(now, one.check_interval);
 }

@@ -93,7 +93,7 @@ class replica_table {
   [[nodiscard]] standing standing_of(const entry& one, bool asked, moment now) const;
   [[nodiscard]] std::optional<moment> probe_due(const entry& one) const;
   void learn(std::size_t replica, seconds took, moment now);
-  void strike(entry& one, moment now) const;
+  static void strike(entry& one, moment now);
 
   replica_options options_;
   double choice_deviations_ = 0;   // c_S

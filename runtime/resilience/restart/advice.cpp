@@ -7,6 +7,7 @@
 #include <cstddef>
 #include <numbers>
 #include <optional>
+#include <ranges>
 #include <span>
 #include <vector>
 
@@ -73,8 +74,8 @@ std::vector<timeout_candidate> paying_timeouts(const life_table& table,
   return found;
 }
 
-// The chance of so much evidence at any of the timeouts tried, if none pays (Miller and Siegmund,
-// "Maximally Selected Chi Square Statistics", for one side).
+// The chance of so much evidence at any of the timeouts tried, if none pays: the usual
+// approximation for the maximum of a standardised Brownian bridge, on one side.
 bool is_real(std::span<const timeout_candidate> candidates, double attempts, double confidence) {
   if (candidates.empty()) return false;
   const double z = std::ranges::max(candidates, {}, &timeout_candidate::evidence).evidence;
@@ -127,6 +128,21 @@ time_to_result result_with_restart(const life_table& table, const life_step& tim
           .p99 = restarts * (seconds(timeout.time) + cost) + seconds(last)};
 }
 
+// The mean, if a call begins at each attempt and a restart goes on with the next.
+seconds mean_in_order(std::span<const timed_attempt> attempts, seconds timeout, seconds cost) {
+  seconds sum{0};
+  seconds call{0};
+  double calls = 0;
+  for (const timed_attempt& one : attempts | std::views::reverse) {
+    if (one.duration == seconds(0)) continue;
+    const bool cut = one.censored || one.duration > timeout;
+    call = cut ? std::min(one.duration, timeout) + cost + call : one.duration;
+    sum += call;
+    ++calls;
+  }
+  return sum / calls;
+}
+
 }  // namespace
 
 void check_advice_options(const advice_options& options) {
@@ -141,7 +157,8 @@ double mean_with_restart(const life_step& timeout, seconds cost) {
   return (timeout.area + cost.count() * timeout.survival) / (1 - timeout.survival);
 }
 
-restart_advice advise_restart(const life_table& table, const advice_options& options) {
+restart_advice advise_restart(std::span<const timed_attempt> attempts, const life_table& table,
+                              const advice_options& options) {
   constexpr double late_share = 0.01;
   check_advice_options(options);
   if (table.steps().empty()) return {};
@@ -159,15 +176,18 @@ restart_advice advise_restart(const life_table& table, const advice_options& opt
   const std::span affordable(std::ranges::partition_point(paying, too_dear), paying.end());
   const life_step timeout =
       table.at(choose_timeout(real(affordable) ? affordable : std::span(paying), table, options));
+  const time_to_result restarting = result_with_restart(table, timeout, options.cost, late_share);
+  const seconds replayed = mean_in_order(attempts, seconds(timeout.time), options.cost);
   return {.restart_after = seconds(timeout.time),
           .share_cut = timeout.survival,
           .without_restart = waiting,
-          .as_advised = result_with_restart(table, timeout, options.cost, late_share)};
+          .as_advised = restarting,
+          .slow_spells = replayed > (waiting.mean + restarting.mean) / 2};
 }
 
 }  // namespace flyball::detail
 
 flyball::restart_advice flyball::advise_restart(std::span<const timed_attempt> attempts,
                                                 const advice_options& options) {
-  return detail::advise_restart(detail::life_table(attempts), options);
+  return detail::advise_restart(attempts, detail::life_table(attempts), options);
 }

@@ -21,7 +21,8 @@ learned_timeout guessed_timeout(seconds usual) {
 
 void restart_refit::run() {
   const life_table table(attempts);
-  if (const restart_advice advice = advise_restart(table, options); advice.restart_after) {
+  if (const restart_advice advice = advise_restart(attempts, table, options);
+      advice.restart_after) {
     timeout = {
         .usual = *advice.restart_after,
         .long_run = long_run_factor * std::max(*advice.restart_after, advice.as_advised.mean),
@@ -46,6 +47,8 @@ restart_policy::restart_policy(const learner_options& options) : options_(option
           "a learner's window must be from 100 to 100,000");
   require(options.long_share > 0 && options.long_share < 1,
           "a learner's long_share must be between 0 and 1");
+  require(std::isfinite(options.min_timeout.count()) && options.min_timeout >= seconds(0),
+          "a learner's min_timeout must be 0 or more");
   if (options.initial) {
     require(std::isfinite(options.initial->count()) && *options.initial > seconds(0),
             "a learner's initial timeout must be above 0");
@@ -109,7 +112,11 @@ restart_refit restart_policy::begin_refit() {
 }
 
 void restart_policy::adopt(const restart_refit& done) {
-  if (done.era == era_) timeout_ = done.timeout;
+  if (done.era != era_) return;
+  timeout_ = done.timeout;
+  if (timeout_ && timeout_->usual < options_.min_timeout) {
+    timeout_ = guessed_timeout(options_.min_timeout);
+  }
 }
 
 }  // namespace flyball::detail
