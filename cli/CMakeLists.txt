@@ -1,10 +1,12 @@
+find_package(Boost 1.74 CONFIG REQUIRED)
 find_package(CLI11 REQUIRED)
 find_package(fmt REQUIRED)
 find_package(nlohmann_json REQUIRED)
 
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cpp)
 flyball_program(flyball_command ${sources}
-  LINK flyball::models flyball_charts CLI11::CLI11 fmt::fmt nlohmann_json::nlohmann_json)
+  LINK flyball::models flyball::redis flyball_charts flyball_workloads
+       Boost::headers CLI11::CLI11 fmt::fmt nlohmann_json::nlohmann_json)
 target_include_directories(flyball_command PRIVATE . ${PROJECT_SOURCE_DIR}/runtime)
 target_compile_definitions(flyball_command PRIVATE FLYBALL_VERSION="${PROJECT_VERSION}")
 set_target_properties(flyball_command PROPERTIES

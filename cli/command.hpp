@@ -8,6 +8,8 @@
 #include <string_view>
 #include <vector>
 
+#include "values.hpp"
+
 namespace flyball::cli {
 
 struct parameter {
@@ -29,6 +31,15 @@ class arguments {
     const auto found = given_.find(name);
     return found == given_.end() ? std::vector<std::string>() : found->second;
   }
+  [[nodiscard]] std::optional<std::size_t> count(std::string_view name, std::size_t least,
+                                                 std::size_t most) const {
+    return has(name) ? std::optional(parse_count(name, *text(name), least, most)) : std::nullopt;
+  }
+  [[nodiscard]] std::optional<seconds> time(std::string_view name, seconds least,
+                                            seconds most) const {
+    return has(name) ? std::optional(parse_time_between(name, *text(name), least, most))
+                     : std::nullopt;
+  }
   [[nodiscard]] bool has(std::string_view name) const { return !all(name).empty(); }
   [[nodiscard]] std::optional<std::string> text(std::string_view name) const {
     return has(name) ? std::optional(all(name).back()) : std::nullopt;
@@ -45,6 +56,8 @@ struct command {
   std::vector<parameter> parameters;
   // Returns the exit status. An exception means bad usage or input: status 2 and its message.
   std::function<int(const arguments&)> run;
+  // If so, the words from the first that is not an option are left unparsed, under "COMMAND".
+  bool takes_command = false;
 };
 
 [[nodiscard]] inline parameter json_flag() {

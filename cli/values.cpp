@@ -44,4 +44,14 @@ parsed_time parse_time(std::string_view what, std::string_view text) {
       fmt::format("{} must be a time of 0 or more, such as 1.5, 4ms or 2s, not '{}'", what, text));
 }
 
+seconds parse_time_between(std::string_view what, std::string_view text, seconds least,
+                           seconds most) {
+  const seconds time = parse_time(what, text).value;
+  if (time < least || time > most) {
+    throw std::invalid_argument(fmt::format("{} must be from {:g} to {:.0f} seconds, not '{}'",
+                                            what, least.count(), most.count(), text));
+  }
+  return time;
+}
+
 }  // namespace flyball::cli

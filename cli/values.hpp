@@ -19,4 +19,7 @@ struct parsed_time {
 // A number that is not negative, with an optional unit: ns, us, ms, s, m, min or h.
 [[nodiscard]] parsed_time parse_time(std::string_view what, std::string_view text);
 
+[[nodiscard]] seconds parse_time_between(std::string_view what, std::string_view text,
+                                         seconds least, seconds most);
+
 }  // namespace flyball::cli

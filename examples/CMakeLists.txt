@@ -11,3 +11,7 @@ target_include_directories(flyball_demo PRIVATE ${PROJECT_SOURCE_DIR}/runtime)
 find_package(PostgreSQL REQUIRED)
 flyball_program(example_enrichment enrichment/enrich.cpp enrichment/sweep.cpp
   LINK flyball::redis flyball_charts PostgreSQL::PostgreSQL)
+
+find_package(PkgConfig REQUIRED)
+pkg_check_modules(httplib REQUIRED IMPORTED_TARGET cpp-httplib)
+flyball_program(example_metrics_server metrics_server.cpp LINK flyball::flyball PkgConfig::httplib)

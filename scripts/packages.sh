@@ -1,7 +1,8 @@
 # Sourced by the other scripts, from the project's root.
 
 build_packages=(g++ cmake ninja-build libboost-dev libhwloc-dev libtbb-dev libfmt-dev libcli11-dev
-  nlohmann-json3-dev libgtest-dev libbenchmark-dev libhiredis-dev libpq-dev python3)
+  nlohmann-json3-dev libgtest-dev libbenchmark-dev libhiredis-dev libpq-dev
+  libcpp-httplib-dev pkg-config python3)
 
 # Installs those of the named Debian or Ubuntu packages that are missing, and says so.
 need_packages() {

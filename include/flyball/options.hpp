@@ -38,7 +38,7 @@ struct options {
 
   // Starts from the limit saved here, and saves what it learns. A bad file costs only a warning.
   std::filesystem::path state_file{};
-  // Writes each decision, and a sample every second under load, as JSON Lines. An existing
+  // Writes each decision, and a sample at least every second, as JSON Lines. An existing
   // file is replaced.
   std::filesystem::path trace_file{};
 
@@ -52,6 +52,10 @@ struct options {
   // `max_threads`, and no two live workers share it.
   std::function<void(std::size_t)> on_worker_start{};
   std::function<void(std::size_t)> on_worker_stop{};
+
+  // For tasks that compute in child processes: the processor time that those have used so far. The
+  // pool then knows when the cores are full. Called often, on the timer thread.
+  std::function<seconds()> child_cpu_time{};
 };
 
 }  // namespace flyball

@@ -47,12 +47,12 @@ void crew::staff() {
     throw std::system_error(error.code(), "flyball: cannot start a thread, so the task is refused");
   }
   adjust(census::staffed_flag, 0);
-  const bool watch = needs_tuner();
+  const bool watch = needs_tuner() || !owner_->settings().trace_file.empty();
   guard.unlock();
   if (watch) owner_->steering().look_now();
 }
 
-// The tuner has something to learn, or to trace, only while every slot is in use.
+// The tuner has something to learn, or to trace in detail, only while every slot is in use.
 bool crew::needs_tuner() {
   const census now = count();
   const bool wanted = min_threads_ < max_threads_ || !owner_->settings().trace_file.empty();

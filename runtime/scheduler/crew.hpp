@@ -65,6 +65,8 @@ struct crew_survey {
 class crew {
  public:
   static constexpr std::size_t most_threads = 100'000;
+  // Reading processor time takes a system call per thread, and beyond this it says nothing new.
+  static constexpr std::size_t metered_threads_per_core = 4;
 
   crew(scheduler& owner, const options& settings, std::size_t cores);
 
@@ -102,7 +104,7 @@ class crew {
   [[nodiscard]] bool has_others() const;
 
   // For the tuner (crew_survey.cpp). steer() returns whether it should keep looking.
-  [[nodiscard]] crew_survey survey(seconds stuck_after, std::size_t cores);
+  [[nodiscard]] crew_survey survey(seconds stuck_after, std::size_t cores, seconds child_cpu);
   [[nodiscard]] bool steer(std::size_t limit, bool hold, bool would_rest);
   void start_at(std::size_t limit);
 

@@ -26,7 +26,7 @@ std::optional<seconds> cpu_time_of(std::thread& thread) {
 
 }  // namespace
 
-crew_survey crew::survey(seconds stuck_after, std::size_t cores) {
+crew_survey crew::survey(seconds stuck_after, std::size_t cores, seconds child_cpu) {
   const lock guard(mutex_);
   adjust(0, 0);
   tick_.fetch_add(1, std::memory_order_relaxed);
@@ -40,7 +40,7 @@ crew_survey crew::survey(seconds stuck_after, std::size_t cores) {
   }
   seen.elapsed = counted_until_ - std::exchange(surveyed_at_, counted_until_);
   seen.busy = std::max(std::exchange(active_time_, seconds(0)) - searching, seconds(0));
-  seen.cpu = cpu_since_last_survey(cores);
+  seen.cpu = cpu_since_last_survey(cores) + child_cpu;
   // Slots that are full with nothing waiting for them are no reason to add more.
   if (seen.ended() == 0 && owner_->queue().empty()) seen.busy /= 2;
 
@@ -51,9 +51,8 @@ crew_survey crew::survey(seconds stuck_after, std::size_t cores) {
   return found;
 }
 
-// It takes a system call per thread, and with many more threads than cores it says nothing new.
 seconds crew::cpu_since_last_survey(std::size_t cores) {
-  const bool worthwhile = count().active() + excused_ <= 4 * cores;
+  const bool worthwhile = count().active() + excused_ <= metered_threads_per_core * cores;
   seconds total{0};
   for (worker& one : workers_) {
     worker::post& duty = one.duty();

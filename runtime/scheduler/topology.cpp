@@ -39,12 +39,13 @@ bool lists(const std::string& commas, const std::string& name) {
 }
 
 // The group's path from /proc/self/cgroup, whose lines are "id:controllers:path".
-std::optional<std::filesystem::path> own_group(const std::filesystem::path& root, bool unified) {
+std::optional<std::filesystem::path> own_group(const std::filesystem::path& root, bool unified,
+                                               const std::string& controller) {
   std::ifstream file(root / "proc/self/cgroup");
   for (std::string id, controllers, path; std::getline(file, id, ':') &&
                                           std::getline(file, controllers, ':') &&
                                           std::getline(file, path);) {
-    if (unified ? controllers.empty() : lists(controllers, "cpu")) return path;
+    if (unified ? controllers.empty() : lists(controllers, controller)) return path;
   }
   return std::nullopt;
 }
@@ -93,8 +94,9 @@ void bind_this_thread(const std::vector<unsigned>& processors) {
   hwloc_set_cpubind(machine(), wanted.get(), HWLOC_CPUBIND_THREAD);
 }
 
-std::optional<double> cpu_quota(const std::filesystem::path& root) {
-  std::optional<double> tightest;
+std::vector<control_group> control_groups(const std::string& controller,
+                                          const std::filesystem::path& root) {
+  std::vector<control_group> groups;
   std::ifstream mounts(root / "proc/self/mountinfo");
   // "id parent device mounted-root mount-point options ... - type source super-options"
   for (std::string line; std::getline(mounts, line);) {
@@ -108,19 +110,25 @@ std::optional<double> cpu_quota(const std::filesystem::path& root) {
     std::istringstream(line) >> skipped >> skipped >> skipped >> mounted_root >> mount_point;
     std::istringstream(line.substr(dash)) >> skipped >> type >> skipped >> controllers;
     const bool unified = type == "cgroup2";
-    if (!unified && !lists(controllers, "cpu")) continue;
+    if (!unified && !lists(controllers, controller)) continue;
 
     std::filesystem::path folder = root / std::filesystem::path(mount_point).relative_path();
-    const auto tighten = [&] {
-      if (const auto quota = quota_in(folder, unified))
-        tightest = std::min(*quota, tightest.value_or(*quota));
-    };
-    tighten();
+    groups.push_back({folder, unified});
     for (const auto& part :
-         own_group(root, unified).value_or("/").lexically_relative(mounted_root)) {
+         own_group(root, unified, controller).value_or("/").lexically_relative(mounted_root)) {
       if (part == ".." || part == ".") break;
       folder /= part;
-      tighten();
+      groups.push_back({folder, unified});
+    }
+  }
+  return groups;
+}
+
+std::optional<double> cpu_quota(const std::filesystem::path& root) {
+  std::optional<double> tightest;
+  for (const auto& [folder, unified] : control_groups("cpu", root)) {
+    if (const auto quota = quota_in(folder, unified)) {
+      tightest = std::min(*quota, tightest.value_or(*quota));
     }
   }
   return tightest;

@@ -4,6 +4,7 @@
 #include <cstddef>
 #include <filesystem>
 #include <optional>
+#include <string>
 #include <vector>
 
 namespace flyball::detail {
@@ -13,8 +14,16 @@ namespace flyball::detail {
 // Best effort.
 void bind_this_thread(const std::vector<unsigned>& processors);
 
-// The tightest CPU quota, in cores, of the process's cgroup (v1 or v2) and its parents. Files that
-// are missing or make no sense set no quota. `root` stands for the root of the file system.
+struct control_group {
+  std::filesystem::path folder;
+  bool unified;  // version 2
+};
+
+// The process's cgroup and its parents. `root` stands for the root of the file system.
+[[nodiscard]] std::vector<control_group> control_groups(const std::string& controller,
+                                                        const std::filesystem::path& root = "/");
+
+// The tightest CPU quota of those, in cores. Files that are missing or make no sense set no quota.
 [[nodiscard]] std::optional<double> cpu_quota(const std::filesystem::path& root = "/");
 
 // The allowed processors, capped by the quota rounded up.

@@ -73,7 +73,7 @@ void tuner::look() {
     control_.set_cores(cores_);
   }
   const auto [seen, min_threads, max_threads] =
-      owner_->workers().survey(control_.stuck_after(), cores_);
+      owner_->workers().survey(control_.stuck_after(), cores_, child_cpu_since_last_look());
   const bool fixed = min_threads == max_threads;
   const std::size_t old_limit = control_.limit();
   starved_looks_ = starved(seen, old_limit) ? std::min(starved_looks_ + 1, 16) : 0;
@@ -97,6 +97,7 @@ void tuner::look() {
     look_at(deadline_after(holding ? std::min(interval, hold) : interval));
   } else {
     throughput_ = 0;
+    if (trace_) look_at(deadline_after(1s));
   }
 
   if (trace_) trace_->add(now(), seen, old_limit, state_, decisions_, *owner_->errors());
@@ -106,6 +107,16 @@ void tuner::look() {
     }
   }
   if (!fixed && clock::now() - saved_at_ > 1min) save_state();
+}
+
+seconds tuner::child_cpu_since_last_look() {
+  const auto& read = owner_->settings().child_cpu_time;
+  std::optional<seconds> total;
+  if (read && control_.limit() <= crew::metered_threads_per_core * cores_) {
+    owner_->errors()->guard([&] { total = read(); });
+  }
+  const std::optional<seconds> before = std::exchange(child_cpu_, total);
+  return total && before && *total > *before ? *total - *before : seconds(0);
 }
 
 void tuner::track_throughput(const observation& seen) {
@@ -130,7 +141,10 @@ void tuner::save_state() {
 void tuner::finish() noexcept {
   owner_->errors()->guard([this] {
     save_state();
-    if (trace_) trace_->finish(now(), *owner_->errors());
+    if (!trace_) return;
+    const observation last = owner_->workers().survey(control_.stuck_after(), cores_, 0s).seen;
+    trace_->add(now(), last, control_.limit(), state_, {}, *owner_->errors());
+    trace_->finish(now(), *owner_->errors());
     trace_.reset();
   });
 }

@@ -1,5 +1,5 @@
 // Runs the controller for a live pool, on the timer thread. It looks only while every slot is in
-// use, so an idle or lightly loaded pool has no periodic wake-ups.
+// use, so an idle or lightly loaded pool has no periodic wake-ups unless it is traced.
 #pragma once
 
 #include <atomic>
@@ -35,6 +35,7 @@ class tuner final : public alarm {
  private:
   void look();
   void look_at(clock::time_point when) noexcept;
+  [[nodiscard]] seconds child_cpu_since_last_look();
   void track_throughput(const observation& seen);
   void save_state();
   [[nodiscard]] moment now() const { return clock::now().time_since_epoch() + wall_offset_; }
@@ -46,6 +47,7 @@ class tuner final : public alarm {
   std::vector<decision> decisions_;  // not yet delivered
   controller control_;
   std::optional<trace_writer> trace_;
+  std::optional<seconds> child_cpu_;
   int starved_looks_ = 0;
   clock::time_point asked_until_;  // by a retry-after
   std::optional<learned_state> saved_;

@@ -1,12 +1,14 @@
 #include "support/files.hpp"
 
 #include <fcntl.h>
+#include <poll.h>
 #include <unistd.h>
 
 #include <array>
 #include <atomic>
 #include <cerrno>
 #include <cstdio>
+#include <cstdlib>
 #include <stdexcept>
 #include <system_error>
 
@@ -32,9 +34,28 @@ descriptor::~descriptor() {
 void write_all(int file, std::string_view bytes, const std::filesystem::path& path) {
   while (!bytes.empty()) {
     const ssize_t written = ::write(file, bytes.data(), bytes.size());
-    if (written < 0 && errno != EINTR) throw_file_error("write", path);
+    if (written < 0 && errno == EAGAIN) {  // another process has made a shared pipe non-blocking
+      pollfd room{.fd = file, .events = POLLOUT, .revents = 0};
+      ::poll(&room, 1, -1);
+    } else if (written < 0 && errno != EINTR) {
+      throw_file_error("write", path);
+    }
     if (written > 0) bytes.remove_prefix(static_cast<std::size_t>(written));
   }
+}
+
+descriptor scratch_file(const std::filesystem::path& folder) {
+  std::string name = folder / "flyball-XXXXXX";
+  descriptor file(::mkostemp(name.data(), O_CLOEXEC));
+  if (!file) throw_file_error("create a scratch file in", folder);
+  ::unlink(name.c_str());
+  return file;
+}
+
+std::filesystem::path scratch_folder() {
+  const char* const chosen = ::secure_getenv("TMPDIR");
+  if (chosen != nullptr && *chosen != '\0') return chosen;
+  return ::access("/var/tmp", W_OK) == 0 ? "/var/tmp" : "/tmp";
 }
 
 std::string read_text_file(const std::filesystem::path& path, std::size_t most_bytes) {

@@ -38,6 +38,12 @@ class descriptor {
 // `path` is for the error message.
 void write_all(int file, std::string_view bytes, const std::filesystem::path& path);
 
+// A file with no name in `folder`, which therefore goes when it is closed, however the process
+// ends.
+[[nodiscard]] descriptor scratch_file(const std::filesystem::path& folder);
+// $TMPDIR, or else /var/tmp, which unlike /tmp is seldom in memory.
+[[nodiscard]] std::filesystem::path scratch_folder();
+
 // Decoded with decode_text(). Throws std::runtime_error beyond `most_bytes`.
 [[nodiscard]] std::string read_text_file(const std::filesystem::path& path, std::size_t most_bytes);
 

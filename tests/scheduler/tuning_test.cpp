@@ -14,6 +14,37 @@ void feed_until(pool& workers, const Task& task, const Done& done) {
 
 void nap() { std::this_thread::sleep_for(5ms); }
 
+TEST_F(Tuning, TheTraceCountsEveryTaskOfAPoolThatIsNeverFull) {
+  {
+    pool workers({.min_threads = 8, .name = "\"\n\xFF", .trace_file = folder() / "trace"});
+    for (int i = 0; i < 5; ++i) workers.submit(nap).get();
+  }
+  std::ifstream trace(folder() / "trace");
+  std::string line;
+  std::getline(trace, line);
+  EXPECT_TRUE(contains(line, R"("format":"flyball-trace","version":1,"name":"\u0022\u000a",)"));
+  const std::string key = R"("succeeded":)";
+  int succeeded = 0;
+  while (std::getline(trace, line)) {
+    if (const auto at = line.find(key); at != std::string::npos) succeeded += std::stoi(line.substr(at + key.size()));
+  }
+  EXPECT_EQ(succeeded, 5);
+}
+
+TEST_F(Tuning, C8_LongTasksThatComputeInChildProcessesStayNearTheCoreCount) {
+  const std::size_t cores = pool().stats().limit;
+  std::atomic<int> looks{0};
+  pool workers({.tuning = {.patience = 5ms}, .child_cpu_time = [&] {
+                  ++looks;
+                  return cores * seconds(std::chrono::steady_clock::now().time_since_epoch());
+                }});
+  gate door;
+  for (std::size_t i = 0; i < 16 * cores; ++i) workers.post([&] { door.pass(); });
+  await([&] { return looks > 50 || workers.stats().limit > cores + 1; });
+  EXPECT_LE(workers.stats().limit, cores + 1);
+  door.open();
+}
+
 TEST_F(Tuning, C10_GrowsForBlockingTasksAndRetiresTheSpares) {
   std::atomic<int> decisions = 0;
   pool workers({.max_threads = 40,

@@ -1,0 +1,57 @@
+"""What the tests of the command share. The first argument of each is the program."""
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import unittest
+from pathlib import Path
+
+FLYBALL = os.path.abspath(sys.argv.pop(1))
+FIXTURES = Path(__file__).resolve().parents[1] / "fixtures"
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline, "waited too long"
+        time.sleep(0.01)
+
+
+def alive(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] != "Z"
+    except OSError:
+        return False
+
+
+class CommandTest(unittest.TestCase):
+    """Each test runs in an empty folder."""
+
+    def setUp(self):
+        folder = tempfile.TemporaryDirectory()
+        self.addCleanup(folder.cleanup)
+        self.folder = Path(folder.name)
+
+    def flyball(self, *words, **options):
+        options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "input": b"", **options}
+        return subprocess.run([FLYBALL, *words], cwd=self.folder, timeout=200, **options)
+
+    def start(self, *words, **options):
+        options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **options}
+        process = subprocess.Popen([FLYBALL, *words], cwd=self.folder, **options)
+        self.addCleanup(process.__exit__, None, None, None)
+        self.addCleanup(process.kill)
+        return process
+
+    def answer(self, line):
+        got = self.flyball(*line.split(), "--json")
+        self.assertEqual(got.returncode, 0, got.stderr)
+        return json.loads(got.stdout)
+
+    def assert_refused(self, words, cause, **options):
+        with self.subTest(words):
+            got = self.flyball(*(words.split() if isinstance(words, str) else words), **options)
+            self.assertEqual((got.returncode, got.stderr.count(b"\n")), (2, 1), got.stderr)
+            self.assertIn(cause.encode(), got.stderr)
