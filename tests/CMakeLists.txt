@@ -34,6 +34,8 @@ endfunction()
 flyball_tests(policy_tests policies
   FILES control/*_test.cpp queueing_models/*_test.cpp resilience/*_test.cpp support/*_test.cpp
   LINK flyball::models)
+target_sources(policy_tests PRIVATE cli/machine_test.cpp ../cli/xargs/machine.cpp)
+target_include_directories(policy_tests PRIVATE ../cli)
 flyball_tests(field_tests long FILES control/field/*_test.cpp resilience/field/*_test.cpp
   LINK flyball::models)
 flyball_tests(scheduler_tests threads
@@ -61,6 +63,7 @@ if(FLYBALL_BUILD_CLI AND FLYBALL_INSTALL)
 endif()
 if(FLYBALL_BUILD_EXAMPLES)
   flyball_script_test(demo long examples/demo_test.py $<TARGET_FILE:flyball_demo>)
+  flyball_script_test(example.metrics long examples/metrics_test.py $<TARGET_FILE:example_metrics_server>)
   add_test(NAME example.enrichment COMMAND ${PROJECT_SOURCE_DIR}/examples/enrichment/with-servers
     $<TARGET_FILE:example_enrichment> --check)
   add_test(NAME example.batch COMMAND example_batch)

@@ -79,6 +79,7 @@ class [[nodiscard]] stream {
     detail::stage_plan stage{.workers = &workers,
                              .body = std::make_unique<Body>(std::forward<F>(handler)),
                              .retry = std::move(options.retry),
+.restart = std::move(options.restart),
                              .batch = batch};
     if (options.key) {
       stage.key = [key = std::move(options.key)](detail::box& event) {

@@ -22,6 +22,8 @@
 
 namespace flyball {
 
+class restart_learner;
+
 // An attempt fails if the handler throws, or calls this_task::fail() or this_task::overloaded().
 struct retry_options {
   // Including the first. Above 1, the handler must be safe to repeat.
@@ -71,6 +73,10 @@ struct stage_options {
   // Takes each event that has failed for good, in place of the sink, with its last error. Without
   // one, such an event goes back to a source that keeps failures, or else ends the run.
   std::function<void(T&&, std::exception_ptr)> dead_letter{};
+  // Restarts attempts that outlast the timeout which this learns (see flyball/restart.hpp), up to
+  // three times and out of the retries' budget. A stop is requested, and once the handler has
+  // returned, whatever it gave is dropped and it is called again.
+  std::shared_ptr<restart_learner> restart{};
 };
 
 struct run_options {

@@ -4,6 +4,8 @@
 
 #include <flyball/errors.hpp>
 
+#include "stream/restart_watch.hpp"
+
 namespace flyball::detail {
 
 class attempt_runner::queued : public ticket {
@@ -43,7 +45,11 @@ void attempt_runner::run(event& job) noexcept {
     hand_back(job, attempt_end::abandoned);
     return;
   }
-  call(job, cancelled_);
+  if (plan_->restart) {
+    call_with_restarts(job);
+  } else {
+    call(job, cancelled_);
+  }
   const bool succeeded = self.frame().result == outcome::success;
   if (!succeeded && !job.error) job.error = std::make_exception_ptr(task_failed());
   self.book();
@@ -51,6 +57,25 @@ void attempt_runner::run(event& job) noexcept {
     hand_back(job, attempt_end::abandoned);
   } else {
     hand_back(job, succeeded ? attempt_end::succeeded : attempt_end::failed);
+  }
+}
+
+// All in one task, so that the tuner counts one outcome for the event, and its whole time.
+void attempt_runner::call_with_restarts(event& job) {
+  constexpr std::uint8_t most_restarts = 3;
+  task_frame& frame = worker::current()->frame();
+  for (;; ++job.restarts) {
+    const auto watch = std::make_shared<restart_watch>(*owner_, *plan_->restart, *budget_);
+    if (job.restarts < most_restarts) watch->arm();
+    {
+      const std::stop_callback pass_on(cancelled_, [&] { watch->stop().request_stop(); });
+      call(job, watch->stop().get_token());
+    }
+    const bool cut = watch->end(frame.result == outcome::success && !cancelled_.stop_requested());
+    if (!cut || cancelled_.stop_requested()) return;
+    frame.result = outcome::success;
+    job.error = nullptr;
+    for (event* one = &job; one != nullptr; one = one->next_in_job) one->result().reset();
   }
 }
 

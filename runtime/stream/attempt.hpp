@@ -34,6 +34,7 @@ class alignas(cache_line) attempt_runner {
   class queued;
 
   void run(event& job) noexcept;
+  void call_with_restarts(event& job);
   void call(event& job, const std::stop_token& stop);
   void hand_back(event& job, attempt_end how) noexcept;
 

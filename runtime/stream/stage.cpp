@@ -90,6 +90,7 @@ void stage::start(event& job, priority level) {
 void stage::settle(event& job) {
   --posted_jobs_;
   runnable_ -= events_in(job);
+  summary_->restarts += std::exchange(job.restarts, 0);
   if (job.ended == attempt_end::abandoned) {
     // The run is halted, or else the pool was cancelled under it.
     if (signals_->halted) return;

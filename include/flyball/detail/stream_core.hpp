@@ -104,6 +104,7 @@ struct stage_plan {
   pool* workers = nullptr;
   std::unique_ptr<stage_body> body{};
   retry_options retry{};
+  std::shared_ptr<restart_learner> restart{};
   std::optional<batch_options> batch{};
   std::function<std::size_t(box&)> key{};
   std::function<void(box&, std::exception_ptr)> dead_letter{};

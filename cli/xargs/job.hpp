@@ -1,0 +1,66 @@
+// One run of the user's command, on one or more items.
+#pragma once
+
+#include <array>
+#include <chrono>
+#include <cstddef>
+#include <cstdint>
+#include <memory>
+#include <string>
+#include <vector>
+
+#include <flyball/time.hpp>
+
+#include "xargs/spool.hpp"
+
+namespace flyball::xargs {
+
+struct item {
+  std::uint64_t number = 0;  // from 1, in the input
+  std::string text;
+};
+
+struct ending {
+  enum class kind : std::uint8_t {
+    not_run,
+    exited,     // `number` is the status
+    signalled,  // the signal
+    timed_out,
+    unstartable,  // the errno
+    unusable,     // the item cannot be an argument
+    interrupted,  // by a signal to the whole run
+  };
+
+  kind how = kind::not_run;
+  int number = 0;
+
+  [[nodiscard]] bool succeeded() const { return how == kind::exited && number == 0; }
+  // Whether the job has an answer, good or bad.
+  [[nodiscard]] bool conclusive() const { return how != kind::not_run && how != kind::interrupted; }
+  // Whether no other job should be started either.
+  [[nodiscard]] bool ends_the_run() const;
+  // As GNU xargs would exit; the highest of a run's is the run's.
+  [[nodiscard]] int exit_status() const;
+  [[nodiscard]] std::string describe() const;
+};
+
+struct job {
+  explicit job(spill_file& spill) : output{spool(spill), spool(spill)} {}
+
+  std::uint64_t sequence = 0;  // from 0, among this run's jobs
+  std::vector<item> items;
+  bool redeliverable = false;  // if it fails, Redis will offer it again
+  std::size_t failures = 0;    // attempts that failed, rather than being restarted
+
+  // Of the latest attempt.
+  ending end;
+  std::size_t attempts = 0;
+  std::chrono::system_clock::time_point started;
+  seconds took{0};
+  std::array<spool, 2> output;  // standard output and standard error
+  std::size_t backlog_share = 0;
+};
+
+using job_ptr = std::shared_ptr<job>;
+
+}  // namespace flyball::xargs

@@ -1,0 +1,248 @@
+// The jobs as a stream: the handler runs a process, and the sink prints and logs it.
+#include <sys/resource.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <atomic>
+#include <system_error>
+
+// R #include <flyball/restart.hpp>
+#include <flyball/stream.hpp>
+
+#include "xargs/children.hpp"
+#include "xargs/command_line.hpp"
+#include "xargs/console.hpp"
+#include "xargs/job_log.hpp"
+#include "xargs/job_source.hpp"
+#include "xargs/machine.hpp"
+#include "xargs/progress.hpp"
+#include "xargs/signals.hpp"
+
+namespace flyball::xargs {
+namespace {
+
+using namespace std::chrono_literals;
+
+bool output_and_errors_share_a_file() {
+  struct stat output{};
+  struct stat errors{};
+  return fstat(STDOUT_FILENO, &output) == 0 && fstat(STDERR_FILENO, &errors) == 0 &&
+         output.st_dev == errors.st_dev && output.st_ino == errors.st_ino;
+}
+
+settings warning_to(console& screen, settings asked) {
+  if (asked.queue) asked.queue->on_warning = [&screen](std::string_view text) { screen.say(text); };
+  return asked;
+}
+
+class runner {
+ public:
+  explicit runner(const settings& asked) : asked_(warning_to(console_, asked)) {
+    if (asked_.job_log) log_.emplace(*asked_.job_log, asked_.resume);
+  }
+
+  int run() {
+    const std::jthread counter([this](const std::stop_token& stop) { count_items(stop); });
+    from(*source_)
+        .map(
+            pool_,
+            [this](const job_ptr& one, const std::stop_token& cut) { return attempt(one, cut); },
+            rules())
+        .run([this](const job_ptr& one) { deliver(*one); },
+             {.ordered = asked_.keep_order, .stop = stop_.get_token()});
+    if (watch_.caught() != 0) return 128 + watch_.caught();
+    if (error_) std::rethrow_exception(error_);
+    return std::max(status_, source_->dead_letters() > 0 ? 123 : 0);
+  }
+
+ private:
+  options pool_options() {
+    return {.min_threads = asked_.jobs.value_or(1),
+            .max_threads = asked_.jobs.value_or(asked_.max_jobs),
+            .name = "xargs",
+            .tuning = asked_.jobs ? tuning() : source_->own_tuning(),
+            .state_file = asked_.state_file,
+            .trace_file = asked_.trace_file,
+            .on_warning = [this](std::string_view text) { console_.say(text); },
+            .child_cpu_time = [this] { return children_.cpu_time(); }};
+  }
+
+  stage_options<job_ptr> rules() {
+    stage_options<job_ptr> made{
+        .retry = {.max_attempts = asked_.retries + 1, .max_backoff = 3s},
+        .dead_letter = [this](const job_ptr& one, const std::exception_ptr&) { deliver(*one); }};
+    made.retry.only_if = [this](const std::exception_ptr&) { return !stop_.stop_requested(); };
+    // Retries that were asked for by number are never refused.
+    if (asked_.retries > 0)
+      made.retry.budget = std::make_shared<retry_budget>(retry_budget_options{.reserve = 1e15});
+    // R if (asked_.restart) made.restart = std::make_shared<restart_learner>(pool_);
+    return made;
+  }
+
+  // On a worker. After a stop, jobs pass through without running, so that finished ones behind them
+  // are still printed.
+  job_ptr attempt(const job_ptr& one, const std::stop_token& cut) {
+    if (!stop_.stop_requested() && one->end.how != ending::kind::unusable)
+      guarded([&] { execute(*one, cut); });
+    if (cut.stop_requested()) {
+      one->end = {};
+      for (spool& stream : one->output) stream.clear();
+    } else if (one->end.conclusive() && !one->end.succeeded()) {
+      this_task::fail();
+      if (one->end.ends_the_run() || (asked_.halt && ++one->failures > asked_.retries))
+        stop_.request_stop();
+    }
+    source_->output_waits(*one);
+    return one;
+  }
+
+  void execute(job& one, const std::stop_token& cut) {
+    for (spool& stream : one.output) stream.clear();
+    one.end = {};
+    one.started = std::chrono::system_clock::now();
+    ++one.attempts;
+    const auto began = std::chrono::steady_clock::now();
+    const auto take = [&](std::size_t stream, std::string_view bytes) {
+      if (asked_.line_buffer && (!asked_.keep_order || one.sequence == delivered_)) {
+        if (const std::size_t whole = bytes.rfind('\n') + 1; whole > 0) {
+          const auto turn = console_.turn();
+          print(one, stream);
+          console_.write(stream, bytes.substr(0, whole));
+          bytes.remove_prefix(whole);
+        }
+      }
+      one.output.at(stream).append(bytes);
+    };
+    one.end = children_.run(command_for(asked_, one), take, cut);
+    one.took = std::chrono::steady_clock::now() - began;
+  }
+
+  // Under the console's turn. Returns whether it ended in the middle of a line.
+  bool print(job& one, std::size_t stream) {
+    bool mid_line = false;
+    one.output.at(stream).drain([&](std::string_view bytes) {
+      console_.write(stream, bytes);
+      mid_line = !bytes.ends_with('\n');
+    });
+    return mid_line;
+  }
+
+  // On the calling thread. A job is logged only once all its output is out.
+  void deliver(job& one) {
+    const ending end = std::exchange(one.end, {});
+    if (!output_failed_) {
+      output_failed_ = true;
+      guarded([&] {
+        publish(one, end);
+        output_failed_ = false;
+      });
+    }
+    source_->output_gone(one);
+    ++delivered_;
+  }
+
+  void publish(job& one, ending end) {
+    {
+      const auto turn = console_.turn();
+      for (std::size_t stream = 0; stream < one.output.size(); ++stream) {
+        if (print(one, stream) && asked_.line_buffer) console_.write(stream, "\n");
+      }
+    }
+    one.end = end;
+    if (!end.conclusive()) return;
+    if (log_) log_->add(one);
+    progress_.count(one.items.size(), end.succeeded());
+    if (end.succeeded()) return;
+    const bool stops = asked_.halt || end.ends_the_run();
+    if (stops || !one.redeliverable) status_ = std::max(status_, end.exit_status());
+    // A job that exits has had its own say.
+    if (stops ? !std::exchange(said_why_, true) : end.how != ending::kind::exited) {
+      constexpr std::size_t longest = 200;
+      console_.say(fmt::format("{} {}{}", shell_text(command_for(asked_, one)).substr(0, longest),
+                               end.describe(), stops ? "; starting no more jobs" : ""));
+    }
+  }
+
+  // An error of the runner's own stops the run, and a reader that has gone ends it as SIGPIPE
+  // would.
+  template <class F>
+  void guarded(const F& action) {
+    try {
+      action();
+    } catch (const std::system_error& error) {
+      if (error.code() == std::errc::broken_pipe) watch_.abandon(SIGPIPE);
+      if (!has_error_.exchange(true)) error_ = std::current_exception();
+      stop_.request_stop();
+    }
+  }
+
+  void count_items(const std::stop_token& stop) {
+    try {
+      if (console_.shows_progress()) counted_ = source_->count_items(stop).value_or(0);
+    } catch (const std::exception&) {
+      counted_ = 0;  // the run itself will meet the error, and say so
+    }
+  }
+
+  void tick() {
+    const std::size_t limit = pool_.stats().limit;
+    if (!asked_.jobs) fit_memory(limit);
+    if (!console_.shows_progress() || ++ticks_ % 4 != 0) return;
+    std::optional<std::uint64_t> total = counted_ > 0 ? counted_.load() : source_->total_items();
+    if (total) *total -= std::min(*total, source_->items_skipped());
+    console_.show_progress(progress_.line(limit, total));
+  }
+
+  // Moving the bound starts the search over, so it is moved only when it is about to matter.
+  void fit_memory(std::size_t limit) {
+    rusage ended{};
+    getrusage(RUSAGE_CHILDREN, &ended);
+    const double largest = 1024 * static_cast<double>(ended.ru_maxrss);  // NOLINT(*-union-access)
+    const std::size_t fit =
+        std::min(asked_.max_jobs,
+                 memory_.jobs_that_fit(children_.running(), largest).value_or(asked_.max_jobs));
+    const bool too_high = fit < 4 * limit && 8 * fit < 7 * bound_;
+    const bool too_low = limit >= bound_ && 2 * fit > 3 * bound_;
+    if (too_high || too_low) pool_.resize(1, bound_ = fit);
+  }
+
+  detail::descriptor signals_ = divert_signals();
+  console console_;
+  settings asked_;
+  std::unique_ptr<job_source> source_ = job_source::open(asked_);
+  std::optional<job_log> log_;
+  children children_{asked_.timeout, output_and_errors_share_a_file()};
+  std::stop_source stop_;
+
+  std::atomic<std::uint64_t> delivered_{0};
+  int status_ = 0;
+  bool said_why_ = false;
+  bool output_failed_ = false;
+  std::atomic<bool> has_error_{false};
+  std::exception_ptr error_;
+
+  progress progress_;
+  std::atomic<std::uint64_t> counted_{0};
+  std::uint64_t ticks_ = 0;
+  memory_gauge memory_;
+  std::size_t bound_ = asked_.max_jobs;
+
+  pool pool_{pool_options()};
+  signal_watch watch_{signals_, children_, stop_, [this] { tick(); }};
+};
+
+}  // namespace
+
+int run_jobs(const settings& asked) { return runner(asked).run(); }
+
+int print_jobs(const settings& asked) {
+  const std::unique_ptr<job_source> jobs = job_source::open(asked);
+  from(*jobs).run([&](const job_ptr& one) {
+    detail::write_all(STDOUT_FILENO, shell_text(command_for(asked, *one)) + "\n",
+                      "standard output");
+  });
+  return 0;
+}
+
+}  // namespace flyball::xargs

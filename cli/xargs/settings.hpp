@@ -1,0 +1,44 @@
+// What the user asked of flyball xargs.
+#pragma once
+
+#include <cstddef>
+#include <filesystem>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include <flyball/redis.hpp>
+#include <flyball/time.hpp>
+
+namespace flyball::xargs {
+
+struct settings {
+  std::vector<std::string> command{};
+  std::string marker{};
+
+  std::optional<std::filesystem::path> input{};  // empty: standard input
+  bool nul_separated = false;
+  std::optional<redis::consumer_options> queue{};
+  std::size_t items_per_job = 1;
+
+  std::optional<std::size_t> jobs{};  // empty: tuned
+  std::size_t max_jobs = 1;
+
+  bool keep_order = false;
+  bool line_buffer = false;
+  bool halt = false;
+  std::size_t retries = 0;
+  std::optional<seconds> timeout{};
+  bool restart = false;
+
+  std::optional<std::filesystem::path> job_log{};
+  bool resume = false;
+  std::filesystem::path state_file{};
+  std::filesystem::path trace_file{};
+};
+
+// Both return the exit status.
+[[nodiscard]] int run_jobs(const settings& asked);
+[[nodiscard]] int print_jobs(const settings& asked);
+
+}  // namespace flyball::xargs
