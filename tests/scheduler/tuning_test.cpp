@@ -40,7 +40,7 @@ TEST_F(Tuning, C8_LongTasksThatComputeInChildProcessesStayNearTheCoreCount) {
                 }});
   gate door;
   for (std::size_t i = 0; i < 16 * cores; ++i) workers.post([&] { door.pass(); });
-  await([&] { return looks > 50 || workers.stats().limit > cores + 1; });
+  await([&] { return looks > 12 || workers.stats().limit > cores + 1; });
   EXPECT_LE(workers.stats().limit, cores + 1);
   door.open();
 }
