@@ -1,9 +1,10 @@
 // Random direct reads in a scratch file, like a search of an index, and now and then a synced
 // write.
 #include <algorithm>
-#include <array>
 #include <mutex>
 #include <thread>
+
+#include <flyball/per_worker.hpp>
 
 #include "direct_file.hpp"
 #include "processes.hpp"
@@ -17,7 +18,7 @@ using namespace std::chrono_literals;
 class disk_bound final : public workload {
  public:
   explicit disk_bound(const workload_options& options)
-      : delay_(options.delay.value_or(1ms)), file_(options.scratch, file_bytes) {
+      : delay_(options.delay.value_or(1ms)), block_bytes_(options.block_kib << 10U), file_(options.scratch, file_bytes) {
     // Holes and zeros would be read without the device.
     constexpr std::size_t piece = std::size_t{1} << 20U;
     const std::shared_ptr<void> memory = shared_bytes(piece);
@@ -30,8 +31,8 @@ class disk_bound final : public workload {
   void task() override {
     constexpr int reads = 4;
     constexpr unsigned tasks_per_write = 10;
-    alignas(direct_file::alignment) std::array<std::byte, block_bytes> block{};
-    const auto anywhere = [] { return dice()() % (file_bytes / block_bytes) * block_bytes; };
+    const std::span block(static_cast<std::byte*>(buffer_->get()), block_bytes_);
+    const auto anywhere = [this] { return dice()() % (file_bytes / block_bytes_) * block_bytes_; };
     count_users(1);
     for (int i = 0; i < reads; ++i) file_.read(block, anywhere());
     if (dice()() % tasks_per_write == 0) {
@@ -49,7 +50,6 @@ class disk_bound final : public workload {
 
  private:
   static constexpr std::size_t file_bytes = std::size_t{128} << 20U;
-  static constexpr std::size_t block_bytes = 16384;
 
   struct device {
     shared_semaphore turn{};
@@ -64,6 +64,8 @@ class disk_bound final : public workload {
   }
 
   seconds delay_;
+  std::size_t block_bytes_;
+  per_worker<std::shared_ptr<void>> buffer_{[this] { return shared_bytes(block_bytes_); }};
   direct_file file_;
   std::shared_ptr<device> device_ = make_shared_between_processes<device>();
 };

@@ -7,7 +7,7 @@
 #include <atomic>
 #include <system_error>
 
-// R #include <flyball/restart.hpp>
+#include <flyball/restart.hpp>
 #include <flyball/stream.hpp>
 
 #include "xargs/children.hpp"
@@ -76,7 +76,7 @@ class runner {
     // Retries that were asked for by number are never refused.
     if (asked_.retries > 0)
       made.retry.budget = std::make_shared<retry_budget>(retry_budget_options{.reserve = 1e15});
-    // R if (asked_.restart) made.restart = std::make_shared<restart_learner>(pool_);
+    if (asked_.restart) made.restart = std::make_shared<restart_learner>(pool_);
     return made;
   }
 

@@ -36,7 +36,11 @@ change change_detector::check_throughput() {
   doubts_ = shift > std::log(drastic_ratio) + error;
   if (suspect_.batches() >= 2 && shift > significant &&
       shift > significant / 2 + standard_errors * error) {
-    return shift > std::log(drastic_ratio) ? change::drastic : change::throughput;
+    if (shift <= std::log(drastic_ratio)) return change::throughput;
+    const double beyond_hiccup = 1 - hiccup / suspect_.seen().elapsed;
+    return std::exp(shift) * beyond_hiccup > drastic_ratio || suspect_.batches() >= stretch_batches
+               ? change::drastic
+               : change::none;
   }
   if (shift < significant / 2 + error / 2 || suspect_.batches() >= stretch_batches) {
     accept_suspect();

@@ -221,7 +221,8 @@ class controller::machine {
     const double weight = before.seen().work / before.samples();
     // Less one round, as the threads may all be about to finish.
     const double expected =
-        before.throughput() / weight * probe_.elapsed.count() - static_cast<double>(*retreat);
+        before.throughput() / weight * (probe_.elapsed - detail::hiccup).count() -
+        static_cast<double>(*retreat);
     constexpr double fewest = 8;
     if (expected < fewest) return false;
     const double shortfall = std::log(expected / (probe_.work / weight + 1));

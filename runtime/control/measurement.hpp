@@ -7,6 +7,10 @@
 
 namespace flyball::detail {
 
+// A stall this short says more about the machine than about the load: a disk flushes its journal, a
+// collector runs, a virtual processor waits for a real one. No alarm is raised that one explains.
+inline constexpr seconds hiccup = std::chrono::milliseconds(50);
+
 // At least one round (one completion per thread) of clean observations at a constant size. Gaps
 // between completions are correlated within a round, so variance is only taken between batches.
 struct batch {

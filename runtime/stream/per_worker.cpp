@@ -21,8 +21,6 @@ struct thread_values::place {
   std::shared_ptr<void> value;
 };
 
-namespace {
-
 class place_list {
  public:
   place_list() = default;
@@ -52,8 +50,6 @@ class place_list {
  private:
   std::vector<std::shared_ptr<thread_values::place>> places_;
 };
-
-}  // namespace
 
 struct thread_values::registry {
   std::mutex mutex;
