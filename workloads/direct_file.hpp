@@ -11,11 +11,13 @@ namespace flyball::workloads {
 
 class direct_file {
  public:
+  // Buffers, offsets and sizes must be multiples of this.
+  static constexpr std::size_t alignment = 4096;
+
   // Throws if the folder (by default the usual one) has no direct I/O, or less room than
   // `most_bytes`.
   direct_file(std::filesystem::path folder, std::size_t most_bytes);
 
-  // Addresses, offsets and sizes must be multiples of 4 KiB.
   void read(std::span<std::byte> into, std::size_t offset) const;
   void write(std::span<const std::byte> bytes, std::size_t offset) const;
   void sync() const;

@@ -1,10 +1,9 @@
-// Random direct reads in a scratch file, like a search of an index, and now and then a synced
-// write.
+// A transaction on a scratch file: random direct reads, as in a search of an index, and then a
+// commit, which is a synced write that waits for the one before it.
 #include <algorithm>
+#include <array>
 #include <mutex>
 #include <thread>
-
-#include <flyball/per_worker.hpp>
 
 #include "direct_file.hpp"
 #include "processes.hpp"
@@ -18,7 +17,7 @@ using namespace std::chrono_literals;
 class disk_bound final : public workload {
  public:
   explicit disk_bound(const workload_options& options)
-      : delay_(options.delay.value_or(1ms)), block_bytes_(options.block_kib << 10U), file_(options.scratch, file_bytes) {
+      : delay_(options.delay.value_or(5ms)), file_(options.scratch, file_bytes) {
     // Holes and zeros would be read without the device.
     constexpr std::size_t piece = std::size_t{1} << 20U;
     const std::shared_ptr<void> memory = shared_bytes(piece);
@@ -30,12 +29,12 @@ class disk_bound final : public workload {
 
   void task() override {
     constexpr int reads = 4;
-    constexpr unsigned tasks_per_write = 10;
-    const std::span block(static_cast<std::byte*>(buffer_->get()), block_bytes_);
-    const auto anywhere = [this] { return dice()() % (file_bytes / block_bytes_) * block_bytes_; };
+    alignas(direct_file::alignment) std::array<std::byte, block_bytes> block{};
+    const auto anywhere = [] { return dice()() % (file_bytes / block_bytes) * block_bytes; };
     count_users(1);
     for (int i = 0; i < reads; ++i) file_.read(block, anywhere());
-    if (dice()() % tasks_per_write == 0) {
+    {
+      const std::lock_guard one_at_a_time(device_->commit);
       file_.write(block, anywhere());
       file_.sync();
     }
@@ -50,9 +49,11 @@ class disk_bound final : public workload {
 
  private:
   static constexpr std::size_t file_bytes = std::size_t{128} << 20U;
+  static constexpr std::size_t block_bytes = 16384;
 
   struct device {
     shared_semaphore turn{};
+    shared_semaphore commit{};
     int users = 0;
     shared_level busy{};  // as iostat counts it: while any request is out
   };
@@ -64,8 +65,6 @@ class disk_bound final : public workload {
   }
 
   seconds delay_;
-  std::size_t block_bytes_;
-  per_worker<std::shared_ptr<void>> buffer_{[this] { return shared_bytes(block_bytes_); }};
   direct_file file_;
   std::shared_ptr<device> device_ = make_shared_between_processes<device>();
 };

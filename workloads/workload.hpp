@@ -22,7 +22,6 @@ struct workload_options {
   std::optional<seconds> delay{};
   std::size_t slots = 16;           // lock
   std::size_t budget_mib = 12;      // memory
-  std::size_t block_kib = 256;  // disk; a multiple of 4
   std::size_t megabits = 200;       // network
   std::filesystem::path scratch{};  // memory and disk
 };

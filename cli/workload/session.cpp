@@ -2,7 +2,6 @@
 
 #include <cmath>
 #include <csignal>
-#include <stdexcept>
 
 #include <fmt/core.h>
 
@@ -33,8 +32,7 @@ std::vector<parameter> workload_parameters(std::string names, std::vector<parame
       {{"--delay", "TIME", "The part of each task that is spent away from the bottleneck"},
        {"--slots", "N", "lock: the connections (16)"},
        {"--budget", "MIB", "memory: the budget, of which a task needs half a MiB (12)"},
-       {"--block", "KIB", "disk: the size of each read and write, a multiple of 4 (256)"},
-{"--bandwidth", "MBIT", "network: the link's megabits per second (200)"},
+       {"--bandwidth", "MBIT", "network: the link's megabits per second (200)"},
        {"--scratch", "FOLDER", "memory, disk: where the scratch file goes ($TMPDIR or /var/tmp)"},
        json_flag()});
   return own;
@@ -46,8 +44,6 @@ workloads::workload_options workload_of(const arguments& given) {
                                    .scratch = given.text("--scratch").value_or("")};
   load.slots = given.count("--slots", 1, workloads::most_threads).value_or(load.slots);
   load.budget_mib = given.count("--budget", 1, 128).value_or(load.budget_mib);
-  load.block_kib = given.count("--block", 4, 1024).value_or(load.block_kib);
-  if (load.block_kib % 4 != 0) throw std::invalid_argument("--block must be a multiple of 4");
   load.megabits = given.count("--bandwidth", 10, 100'000).value_or(load.megabits);
   return load;
 }
