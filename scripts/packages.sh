@@ -4,6 +4,9 @@ build_packages=(g++ cmake ninja-build libboost-dev libhwloc-dev libtbb-dev libfm
   nlohmann-json3-dev libgtest-dev libbenchmark-dev libhiredis-dev libpq-dev
   libcpp-httplib-dev pkg-config python3)
 
+# Many tests mostly wait.
+tests_at_once=$(($(nproc) + 1))
+
 # Installs those of the named Debian or Ubuntu packages that are missing, and says so.
 need_packages() {
   if ! command -v dpkg-query >/dev/null; then
