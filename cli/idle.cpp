@@ -10,7 +10,7 @@
 #include "chart.hpp"
 #include "command.hpp"
 #include "idle/replay.hpp"
-#include "support/files.hpp"
+#include "output_file.hpp"
 #include "values.hpp"
 
 namespace flyball::cli {
@@ -123,11 +123,12 @@ charts::chart idle_chart(const activity& group, const idle_options& policy) {
 
 int run_idle(const arguments& given) {
   const idle_options policy = read_idle_policy(given);
+  const output_file plot(given, "--plot", "TRACE");
   activity ordinary = read_activity(*given.text("TRACE"));
   const activity busy = take_always_busy(ordinary, policy.bump_threshold);
-  if (const auto path = given.text("--plot")) {
+  if (plot) {
     const activity& shown = ordinary.clients.empty() ? busy : ordinary;
-    detail::replace_file(*path, charts::to_svg(idle_chart(shown, policy)));
+    plot.write(charts::to_svg(idle_chart(shown, policy)));
   }
   if (given.has("--json")) {
     nlohmann::ordered_json result{{"length_s", ordinary.length.count()},

@@ -11,8 +11,8 @@
 #include "chart.hpp"
 #include "command.hpp"
 #include "liveness/replay.hpp"
+#include "output_file.hpp"
 #include "resilience/liveness/probe_rules.hpp"
-#include "support/files.hpp"
 #include "support/text.hpp"
 #include "values.hpp"
 
@@ -85,15 +85,14 @@ charts::chart latency_chart(const availability& trace, replay_setup setup) {
 int run_liveness(const arguments& given) {
   const replay_setup setup = read_replay_setup(given);
   const detail::probe_rules rules(setup.probing);
+  const output_file plot(given, "--plot", "TRACE");
   const availability trace = read_availability(*given.text("TRACE"));
   const detection fixed = replay(trace, setup, detector_kind::fixed);
   const detection quick = replay(trace, setup, detector_kind::least_latency);
   const detection frugal = replay(trace, setup, detector_kind::least_bandwidth);
   const double latency = latency_ratio(trace, setup.probing, quick);
   const double bandwidth = bandwidth_ratio(trace, setup.probing, frugal);
-  if (const auto path = given.text("--plot")) {
-    detail::replace_file(*path, charts::to_svg(latency_chart(trace, setup)));
-  }
+  if (plot) plot.write(charts::to_svg(latency_chart(trace, setup)));
 
   const auto detectors = std::to_array<std::pair<std::string, detection>>(
       {{"fixed_period", fixed}, {"least_latency", quick}, {"least_bandwidth", frugal}});

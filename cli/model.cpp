@@ -136,7 +136,7 @@ int show_choice(const model& system, std::size_t most, bool as_json) {
   return 0;
 }
 
-int run(const arguments& given) {
+int run_model(const arguments& given) {
   const model system = read_model(given);
   const auto threads = given.text("--threads");
   if (!threads) {
@@ -167,7 +167,7 @@ command model_command() {
                      {"--max-threads", "N",
                       "The most that the controller may choose (default 100000)"},
                      json_flag()},
-      .run = run};
+      .run = run_model};
 }
 
 const bool model_added = add_command(model_command);

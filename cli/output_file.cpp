@@ -10,8 +10,9 @@
 
 namespace flyball::cli {
 
-output_file::output_file(const arguments& given, std::string_view option)
+output_file::output_file(const arguments& given, std::string_view option, std::string_view input)
     : path_(given.text(option)) {
+  require_distinct(given, option, input);
   if (!path_ || std::filesystem::is_fifo(*path_))
     return;  // whose reader would take a close for the end
   const bool existed = std::filesystem::exists(std::filesystem::symlink_status(*path_));
@@ -33,8 +34,8 @@ void require_distinct(const arguments& given, std::string_view output, std::stri
   };
   const std::filesystem::path file = resolved(output);
   if (!file.empty() && file == resolved(other) && !std::filesystem::is_character_file(file)) {
-    throw std::invalid_argument(
-        fmt::format("{} and {} name the same file, {}", output, other, *given.text(output)));
+    throw std::invalid_argument(fmt::format("{} would overwrite {}: they name the same file, {}",
+                                            output, other, *given.text(output)));
   }
 }
 

@@ -12,7 +12,8 @@ namespace flyball::cli {
 class output_file {
  public:
   // Throws now, not after the work, if it cannot be written. What it holds is kept until write().
-  output_file(const arguments& given, std::string_view option);
+  // `input` names the argument whose file it must not be.
+  output_file(const arguments& given, std::string_view option, std::string_view input = "");
 
   // Whether the option was given.
   explicit operator bool() const { return path_.has_value(); }

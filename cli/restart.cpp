@@ -9,10 +9,10 @@
 #include <nlohmann/json.hpp>
 
 #include "command.hpp"
+#include "output_file.hpp"
 #include "resilience/restart/advice.hpp"
 #include "restart/durations.hpp"
 #include "restart/plot.hpp"
-#include "support/files.hpp"
 #include "support/text.hpp"
 
 namespace flyball::cli {
@@ -24,7 +24,7 @@ struct restart_findings {
   std::size_t censored = 0;
   std::size_t zeros = 0;
   bool open_ended = false;  // the longest attempt was cut, so waiting takes at least what is known
-  advice_options options;
+  restart_advice_options options;
   restart_advice advice;
   detail::hazard_curve curve;
 
@@ -34,7 +34,7 @@ struct restart_findings {
   }
 };
 
-advice_options read_advice_options(const arguments& given) {
+restart_advice_options read_advice_options(const arguments& given) {
   const std::string goal = given.text("--goal").value_or("mean");
   if (goal != "mean" && goal != "tail") {
     throw std::invalid_argument("--goal must be mean or tail, not '" + goal + "'");
@@ -116,12 +116,9 @@ void print_findings(const restart_findings& found) {
 }
 
 int run_restart(const arguments& given) {
-  const advice_options options = read_advice_options(given);
+  const restart_advice_options options = read_advice_options(given);
   const std::filesystem::path path = given.text("FILE").value();
-  const auto plot = given.text("--plot");
-  if (std::error_code missing; plot && std::filesystem::equivalent(path, *plot, missing)) {
-    throw std::invalid_argument("--plot would overwrite the durations in " + path.string());
-  }
+  const output_file plot(given, "--plot", "FILE");
   const duration_file file =
       read_durations(path, given.text("--column"), given.text("--censored-column"));
   const detail::life_table table(file.attempts);
@@ -139,8 +136,8 @@ int run_restart(const arguments& given) {
                                .advice = advise_restart(file.attempts, table, options),
                                .curve = fit_hazard(table)};
   if (plot) {
-    detail::replace_file(*plot, plot_restart(table, found.curve, found.advice, options.cost,
-                                             file.column.empty() ? "duration" : file.column));
+    plot.write(plot_restart(table, found.curve, found.advice, options.cost,
+                            file.column.empty() ? "duration" : file.column));
   }
   given.has("--json") ? print_findings_as_json(found) : print_findings(found);
   return 0;

@@ -54,7 +54,7 @@ struct replayed_timeout {
 
 // A call starts at each measurement. A restart takes the next one, so slow spells stay slow.
 replayed_timeout replay_timeout(std::span<const double> times, double timeout) {
-  const std::size_t most_restarts = restart_options().max_attempts - 1;
+  const std::size_t most_restarts = restarter_options().max_attempts - 1;
   const auto count = static_cast<double>(times.size());
   replayed_timeout found;
   std::vector<double> results;

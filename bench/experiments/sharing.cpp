@@ -15,6 +15,7 @@
 #include "experiments.hpp"
 
 namespace flyball::bench {
+namespace {
 
 using namespace std::chrono_literals;
 using namespace models;

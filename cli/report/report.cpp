@@ -10,8 +10,7 @@ namespace flyball::cli {
 namespace {
 
 int run_report(const arguments& given) {
-  require_distinct(given, "--output", "TRACE");
-  const output_file page(given, "--output");
+  const output_file page(given, "--output", "TRACE");
   const trace recorded = read_trace(*given.text("TRACE"));
   if (!page && !given.has("--json"))
     throw std::invalid_argument("name the page to write with -o OUT.html");
@@ -46,8 +45,7 @@ const bool report_added = add_command(report_command);
 
 }  // namespace
 
-recording::recording(const arguments& given) : report_(given, "--report") {
-  require_distinct(given, "--report", "--trace");
+recording::recording(const arguments& given) : report_(given, "--report", "--trace") {
   if (const output_file trace(given, "--trace"); trace) trace_file_ = trace.path();
   if (!report_) return;
   if (trace_file_.empty()) {

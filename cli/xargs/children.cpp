@@ -166,8 +166,9 @@ ending children::run(std::vector<std::string> words, const output_sink& take,
                      const std::stop_token& stop) {
   process child(*this);
   // A shortage may pass when other jobs end.
-  for (steady::time_point patient_until = steady::now() + 10s;
-       const int error = child.start(words);) {
+  for (steady::time_point patient_until = steady::now() + 10s;;) {
+    const int error = child.start(words);
+    if (error == 0) break;
     if (running() > 0) patient_until = steady::now() + 10s;
     const bool shortage = error == EAGAIN || error == ENOMEM || error == EMFILE || error == ENFILE;
     if (!shortage || steady::now() > patient_until) return {ending::kind::unstartable, error};

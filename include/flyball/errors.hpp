@@ -30,4 +30,10 @@ class deadline_exceeded : public std::runtime_error {
   deadline_exceeded() : std::runtime_error("flyball: the deadline has passed") {}
 };
 
+// Every replica of a replica_set is marked down.
+class no_replica : public std::runtime_error {
+ public:
+  no_replica() : std::runtime_error("flyball: every replica is marked down") {}
+};
+
 }  // namespace flyball

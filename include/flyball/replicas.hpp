@@ -18,7 +18,6 @@
 #include <functional>
 #include <memory>
 #include <optional>
-#include <stdexcept>
 #include <stop_token>
 #include <string>
 #include <string_view>
@@ -27,6 +26,7 @@
 #include <vector>
 
 #include <flyball/detail/race_future.hpp>
+#include <flyball/errors.hpp>
 #include <flyball/pool.hpp>
 #include <flyball/retry_budget.hpp>
 #include <flyball/time.hpp>
@@ -37,7 +37,7 @@ namespace detail {
 class replica_core;
 }
 
-struct replica_options {
+struct replica_set_options {
   // S: replicas are compared at this percentile of their latency. Higher favours steady ones.
   double choice_percentile = 85;
   // T: a request that outlasts this percentile goes to the next best replica too. Lower hedges
@@ -83,12 +83,6 @@ struct replica_status {
   std::uint64_t attempts = 0;  // sent to it, without probes
 };
 
-// Every replica is marked down.
-class no_replica : public std::runtime_error {
- public:
-  no_replica() : std::runtime_error("flyball: every replica is marked down") {}
-};
-
 class replica_set {
  public:
   // Returns whether the replica answered; an exception means no. It runs on the pool, uncounted,
@@ -98,7 +92,7 @@ class replica_set {
   // Begins by probing each replica of which the table file knows nothing recent. Throws
   // std::invalid_argument naming a bad option, or an empty or repeated name.
   replica_set(pool& workers, std::vector<std::string> names, probe ping,
-              replica_options options = {});
+              replica_set_options options = {});
   replica_set(const replica_set&) = delete;
   replica_set(replica_set&&) = delete;
   replica_set& operator=(const replica_set&) = delete;

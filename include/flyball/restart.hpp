@@ -31,9 +31,9 @@ namespace detail {
 class learner_core;
 }
 
-struct learner_options {
+struct restart_learner_options {
   // By default it aims a little below the share that a default retry_budget earns.
-  advice_options advice{.extra_attempts = 0.08};
+  restart_advice_options advice{.max_extra_attempts = 0.08};
   // The timeout until it knows better.
   std::optional<seconds> initial{};
   // The latest attempts that it remembers, from 100 to 100,000. More finds rarer stalls, and
@@ -82,7 +82,7 @@ class restart_learner {
 
   // Refits run on the pool, and are not counted as its tasks. Throws std::invalid_argument naming a
   // bad option.
-  explicit restart_learner(pool& workers, const learner_options& options = {});
+  explicit restart_learner(pool& workers, const restart_learner_options& options = {});
 
   [[nodiscard]] attempt begin();
   // The timeout that most attempts get now.
@@ -97,7 +97,7 @@ enum class when_slow : std::uint8_t {
   hedge,    // start another beside it; the first success wins
 };
 
-struct restart_options {
+struct restarter_options {
   when_slow action = when_slow::restart;
   // For each call, the first included. The last is never cut, except by the deadline.
   std::size_t max_attempts = 4;
@@ -115,7 +115,7 @@ struct restart_options {
 class restarter {
  public:
   // Throws std::invalid_argument naming a bad option.
-  explicit restarter(pool& workers, restart_options options = {});
+  explicit restarter(pool& workers, restarter_options options = {});
 
   // As pool::submit(). The future has the first success, or else the last failure, and cancelling
   // it stops all attempts. Whatever an attempt returns or throws after it was asked to stop is
@@ -139,7 +139,7 @@ class restarter {
   [[nodiscard]] std::shared_ptr<detail::race_handle> prepare(detail::attempt_body body);
 
   std::shared_ptr<detail::scheduler> scheduler_;
-  restart_options options_;
+  restarter_options options_;
 };
 
 }  // namespace flyball

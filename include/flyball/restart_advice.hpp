@@ -26,7 +26,7 @@ enum class restart_goal : std::uint8_t {
   tail,  // the best chance of meeting a distant deadline
 };
 
-struct advice_options {
+struct restart_advice_options {
   restart_goal goal = restart_goal::mean;
   // The time that each restart loses, as in reconnecting.
   seconds cost{0};
@@ -34,7 +34,7 @@ struct advice_options {
   // more restarts that gain nothing.
   double confidence = 0.99;
   // If set, it prefers a timeout that needs at most so many extra attempts for each result.
-  std::optional<double> extra_attempts{};
+  std::optional<double> max_extra_attempts{};
 };
 
 // The time to a result. Lower bounds, if the longest attempt was censored and is waited for.
@@ -58,6 +58,6 @@ struct restart_advice {
 // Takes time in proportion to n log n. Durations of 0 are left out: they are failures, or too short
 // for the clock. Throws std::invalid_argument for a bad option, or a negative or infinite duration.
 [[nodiscard]] restart_advice advise_restart(std::span<const timed_attempt> attempts,
-                                            const advice_options& options = {});
+                                            const restart_advice_options& options = {});
 
 }  // namespace flyball

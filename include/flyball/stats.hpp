@@ -1,5 +1,4 @@
-// A pool at one moment. The counts are exact once it is idle, and may trail by a task per thread
-// while it works.
+// Pools at one moment.
 #pragma once
 
 #include <cstddef>
@@ -9,6 +8,7 @@
 
 namespace flyball {
 
+// The counts are exact once the pool is idle, and may trail by a task per thread while it works.
 struct stats {
   std::size_t limit = 0;    // tasks that may run at once
   std::size_t threads = 0;  // live workers, busy or asleep
@@ -22,6 +22,16 @@ struct stats {
   control_state state = control_state::steady;
   bool held = false;      // no task may start just now, for a retry-after or a quota
   double throughput = 0;  // successes per second, lately; measured only while the pool tunes
+};
+
+// Of a resource_pool.
+struct resource_stats {
+  std::size_t leased = 0;
+  std::size_t idle = 0;
+  std::size_t waiting = 0;  // callers of acquire()
+  std::uint64_t opened = 0;
+  std::uint64_t expired = 0;    // closed for being idle
+  std::uint64_t discarded = 0;  // closed for being broken
 };
 
 }  // namespace flyball

@@ -79,7 +79,7 @@ class [[nodiscard]] stream {
     detail::stage_plan stage{.workers = &workers,
                              .body = std::make_unique<Body>(std::forward<F>(handler)),
                              .retry = std::move(options.retry),
-.restart = std::move(options.restart),
+                             .restart = std::move(options.restart),
                              .batch = batch};
     if (options.key) {
       stage.key = [key = std::move(options.key)](detail::box& event) {
@@ -99,13 +99,18 @@ class [[nodiscard]] stream {
   detail::stream_plan plan_;
 };
 
-// The events of a source. One passed as an rvalue is kept; any other is only lent.
-template <class Source>
-  requires std::derived_from<std::remove_reference_t<Source>, source_base>
-auto from(Source&& origin) {
-  return stream<typename std::remove_reference_t<Source>::event_type>(
-      {.input = std::make_unique<detail::intake_of<Source>>(std::in_place,
-                                                            std::forward<Source>(origin))});
+// The events of a source, which is only lent.
+template <class T>
+stream<T> from(source<T>& origin) {
+  return stream<T>(
+      {.input = std::make_unique<detail::intake_of<source<T>&>>(std::in_place, origin)});
+}
+
+// The same for a temporary, which is kept.
+template <std::derived_from<source_base> Source>
+stream<typename Source::event_type> from(Source&& origin) {
+  return stream<typename Source::event_type>({.input = std::make_unique<detail::intake_of<Source>>(
+                                                  std::in_place, std::forward<Source>(origin))});
 }
 
 // The elements of a range, read on another thread. They are copied, or moved from a container that

@@ -36,7 +36,7 @@ class race_rules {
   [[nodiscard]] virtual bool may_follow(std::size_t attempt, std::optional<seconds> running) = 0;
 };
 
-// As in restart_options.
+// As in restarter_options.
 struct race_terms {
   when_slow action = when_slow::restart;
   std::size_t max_attempts = 1;

@@ -126,7 +126,7 @@ TEST(RestartAdvice, ACostOrASmallBudgetLengthensTheTimeout) {
   const seconds free = advise_restart(attempts).restart_after.value();
   EXPECT_GT(advise_restart(attempts, {.cost = 1s}).restart_after.value(), 5 * free);
   EXPECT_FALSE(advise_restart(attempts, {.cost = 1000s}).restart_after);
-  EXPECT_LT(advise_restart(attempts, {.extra_attempts = 0.1}).share_cut, 0.1);
+  EXPECT_LT(advise_restart(attempts, {.max_extra_attempts = 0.1}).share_cut, 0.1);
 }
 
 TEST(RestartAdvice, PredictsWhatAReplayGives) {
@@ -191,7 +191,7 @@ struct restart_rig {
         sum.extra += cut ? 1.0 / calls : 0;
         if (!policy.refit_due()) continue;
         detail::restart_refit fit = policy.begin_refit();
-        EXPECT_LE(fit.attempts.size(), learner_options().window);
+        EXPECT_LE(fit.attempts.size(), restart_learner_options().window);
         fit.run();
         policy.adopt(fit);
       }

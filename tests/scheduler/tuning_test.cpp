@@ -26,7 +26,8 @@ TEST_F(Tuning, TheTraceCountsEveryTaskOfAPoolThatIsNeverFull) {
   const std::string key = R"("succeeded":)";
   int succeeded = 0;
   while (std::getline(trace, line)) {
-    if (const auto at = line.find(key); at != std::string::npos) succeeded += std::stoi(line.substr(at + key.size()));
+    if (const auto at = line.find(key); at != std::string::npos)
+      succeeded += std::stoi(line.substr(at + key.size()));
   }
   EXPECT_EQ(succeeded, 5);
 }

@@ -81,14 +81,14 @@ TEST(Channel, BlocksWhenFullAndLosesNothing) {
   EXPECT_EQ(sum, 1000);
 }
 
-class counted_link {
+class thread_link {
  public:
-  explicit counted_link(std::atomic<int>& open) : open_(&open) { ++*open_; }
-  counted_link(const counted_link&) = delete;
-  counted_link(counted_link&&) = delete;
-  counted_link& operator=(const counted_link&) = delete;
-  counted_link& operator=(counted_link&&) = delete;
-  ~counted_link() { --*open_; }
+  explicit thread_link(std::atomic<int>& open) : open_(&open) { ++*open_; }
+  thread_link(const thread_link&) = delete;
+  thread_link(thread_link&&) = delete;
+  thread_link& operator=(const thread_link&) = delete;
+  thread_link& operator=(thread_link&&) = delete;
+  ~thread_link() { --*open_; }
 
   std::thread::id thread = std::this_thread::get_id();
 
@@ -100,7 +100,7 @@ TEST(PerWorker, IsMadeOnFirstUseAndClosedWhenTheWorkerRetires) {
   std::atomic<int> open{0};
   pool workers(fixed(4));
   {
-    per_worker<counted_link> link([&] { return counted_link(open); });
+    per_worker<thread_link> link([&] { return thread_link(open); });
     EXPECT_EQ(open, 0);
     gate all;
     workers.for_each(std::vector<int>(100), [&](int) {

@@ -236,13 +236,16 @@ TEST(Stream, RestartsAStalledAttemptAndCountsOneSuccess) {
   pool workers(fixed(2));
   std::array<std::atomic<int>, 40> calls{};
   std::vector<int> got;
-  const run_summary summary =
-      numbers(40).map(workers, [&](int event, const std::stop_token& stop) {
-        if (++calls.at(event) > 1 || event % 10 != 0) return event;
-        await_stop(stop);
-        return -1;
-      }, {.restart = std::make_shared<restart_learner>(workers, learner_options{.initial = 5ms})})
-          .run(first_of(got), {.ordered = true});
+  const run_summary summary = numbers(40)
+                                  .map(workers,
+                                       [&](int event, const std::stop_token& stop) {
+                                         if (++calls.at(event) > 1 || event % 10 != 0) return event;
+                                         await_stop(stop);
+                                         return -1;
+                                       },
+                                       {.restart = std::make_shared<restart_learner>(
+                                            workers, restart_learner_options{.initial = 5ms})})
+                                  .run(first_of(got), {.ordered = true});
   EXPECT_EQ(got, up_to(40));
   EXPECT_GE(summary.restarts, 4);
   EXPECT_EQ(workers.stats().succeeded, 40);
@@ -252,9 +255,12 @@ TEST(Stream, RestartsAStalledAttemptAndCountsOneSuccess) {
 TEST(Stream, SlowAttemptsRunOnWhenTheBudgetIsEmpty) {
   pool workers(fixed(4));
   const run_summary summary =
-      numbers(8).map(workers, [](int) { std::this_thread::sleep_for(20ms); },
-               {.retry = {.budget = std::make_shared<retry_budget>(retry_budget_options{.share = 0, .reserve = 1})},
-                .restart = std::make_shared<restart_learner>(workers, learner_options{.initial = 1ms})})
+      numbers(8)
+          .map(workers, [](int) { std::this_thread::sleep_for(20ms); },
+               {.retry = {.budget = std::make_shared<retry_budget>(
+                              retry_budget_options{.share = 0, .reserve = 1})},
+                .restart = std::make_shared<restart_learner>(
+                    workers, restart_learner_options{.initial = 1ms})})
           .run();
   EXPECT_EQ(summary.succeeded, 8);
   EXPECT_LE(summary.restarts, 1);

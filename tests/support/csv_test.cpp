@@ -50,6 +50,7 @@ TEST(Csv, FindsColumnsAndDoesWithoutAHeader) {
 std::vector<double> last_column(const std::string& text) {
   const auto table = parse_csv(text, detail::bare_comma::decimal);
   std::vector<double> numbers;
+  numbers.reserve(table.rows.size());
   for (const auto& row : table.rows) numbers.push_back(table.number(row, row.fields.size() - 1));
   return numbers;
 }

@@ -2,25 +2,16 @@
 #pragma once
 
 #include <cstddef>
-#include <cstdint>
 #include <functional>
 #include <memory>
 
 #include <flyball/idle_timeout.hpp>
+#include <flyball/stats.hpp>
 #include <flyball/time.hpp>
 
 namespace flyball {
 
 class pool;
-
-struct resource_stats {
-  std::size_t leased = 0;
-  std::size_t idle = 0;
-  std::size_t waiting = 0;  // callers of acquire()
-  std::uint64_t opened = 0;
-  std::uint64_t expired = 0;    // closed for being idle
-  std::uint64_t discarded = 0;  // closed for being broken
-};
 
 namespace detail {
 

@@ -22,7 +22,7 @@ class replica_core final : public alarm, public std::enable_shared_from_this<rep
   void close() noexcept;
   void ring() noexcept override;
 
-  [[nodiscard]] const replica_options& options() const { return table_.options(); }
+  [[nodiscard]] const replica_set_options& options() const { return table_.options(); }
   [[nodiscard]] std::size_t size() const { return table_.size(); }
 
   template <class F>

@@ -79,7 +79,7 @@ detail::race_terms terms_of(const detail::replica_core& core) {
 }  // namespace
 
 replica_set::replica_set(pool& workers, std::vector<std::string> names, probe ping,
-                         replica_options options)
+                         replica_set_options options)
     : scheduler_(detail::scheduler_of(workers).shared_from_this()) {
   detail::require(ping != nullptr, "a replica set needs a probe");
   if (!options.budget) options.budget = std::make_shared<retry_budget>();

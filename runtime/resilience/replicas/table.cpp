@@ -23,7 +23,7 @@ moment moment_after(moment now, seconds wait) { return now + std::chrono::ceil<m
 
 double log_of_latency(seconds took) { return std::log(std::max(took, seconds(1e-9)).count()); }
 
-void check_replica_options(const replica_options& options) {
+void check_replica_options(const replica_set_options& options) {
   const auto percentile = [](double value) { return value > 0 && value < 100; };
   const auto span = [](seconds time) { return time > seconds(0) && time < std::chrono::years(10); };
   require(percentile(options.choice_percentile), "choice_percentile must be between 0 and 100");
@@ -40,7 +40,7 @@ void check_replica_options(const replica_options& options) {
 
 }  // namespace
 
-replica_table::replica_table(std::vector<std::string> names, replica_options options)
+replica_table::replica_table(std::vector<std::string> names, replica_set_options options)
     : options_(std::move(options)) {
   check_replica_options(options_);
   require(!names.empty(), "a replica set needs at least one replica");

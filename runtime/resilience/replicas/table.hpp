@@ -34,9 +34,9 @@ struct replica_visit {
 class replica_table {
  public:
   // Throws std::invalid_argument naming a bad option or name.
-  replica_table(std::vector<std::string> names, replica_options options);
+  replica_table(std::vector<std::string> names, replica_set_options options);
 
-  [[nodiscard]] const replica_options& options() const { return options_; }
+  [[nodiscard]] const replica_set_options& options() const { return options_; }
   [[nodiscard]] std::size_t size() const { return entries_.size(); }
   [[nodiscard]] const std::string& name(std::size_t replica) const;
   [[nodiscard]] replica_status status(std::size_t replica) const;
@@ -95,7 +95,7 @@ class replica_table {
   void learn(std::size_t replica, seconds took, moment now);
   static void strike(entry& one, moment now);
 
-  replica_options options_;
+  replica_set_options options_;
   double choice_deviations_ = 0;   // c_S
   double timeout_deviations_ = 0;  // c_T
   std::vector<entry> entries_;

@@ -25,7 +25,7 @@ struct timeout_candidate {
 
 // What the goal minimises. For the tail, the inverse of the rate H/t at which the chance of having
 // no result decays. Its optimum is where the rectangle t h equals the surface H (Eq. 6).
-double fresh_start(const life_step& timeout, const advice_options& options) {
+double fresh_start(const life_step& timeout, const restart_advice_options& options) {
   return options.goal == restart_goal::mean
              ? options.cost.count() + mean_with_restart(timeout, options.cost)
              : (options.cost.count() + timeout.time) / -std::log(timeout.survival);
@@ -44,7 +44,7 @@ double evidence_of_longer(double fresh, double fresh_count, double rest, double 
 
 // The timeouts that seem to pay, in rising order.
 std::vector<timeout_candidate> paying_timeouts(const life_table& table,
-                                               const advice_options& options) {
+                                               const restart_advice_options& options) {
   // Attempts count as ending with the second longest. So a lone straggler proves nothing, and
   // nothing is assumed about what censored attempts would have gone on to do.
   std::span<const life_step> steps = table.steps();
@@ -94,7 +94,7 @@ double fresh_start_error(const life_step& timeout, restart_goal goal) {
 // Optima are flat, so noise decides where the lowest point of the estimate lies. The centre of its
 // valley is much steadier, and errs long, because that is the valley's gentle side.
 double choose_timeout(std::span<const timeout_candidate> candidates, const life_table& table,
-                      const advice_options& options) {
+                      const restart_advice_options& options) {
   constexpr double negligible = 0.01;
   constexpr double stride = 0.01;  // in the logarithm of time
   const timeout_candidate lowest = std::ranges::min(candidates, {}, &timeout_candidate::fresh);
@@ -145,12 +145,12 @@ seconds mean_in_order(std::span<const timed_attempt> attempts, seconds timeout, 
 
 }  // namespace
 
-void check_advice_options(const advice_options& options) {
+void check_advice_options(const restart_advice_options& options) {
   require(std::isfinite(options.cost.count()) && options.cost >= seconds(0),
           "the cost of a restart must be 0 or more");
   require(options.confidence >= 0.5 && options.confidence < 1,
           "a restart's confidence must be at least 0.5 and below 1");
-  require(options.extra_attempts.value_or(0) >= 0, "extra_attempts must be 0 or more");
+  require(options.max_extra_attempts.value_or(0) >= 0, "max_extra_attempts must be 0 or more");
 }
 
 double mean_with_restart(const life_step& timeout, seconds cost) {
@@ -158,7 +158,7 @@ double mean_with_restart(const life_step& timeout, seconds cost) {
 }
 
 restart_advice advise_restart(std::span<const timed_attempt> attempts, const life_table& table,
-                              const advice_options& options) {
+                              const restart_advice_options& options) {
   constexpr double late_share = 0.01;
   check_advice_options(options);
   if (table.steps().empty()) return {};
@@ -171,7 +171,8 @@ restart_advice advise_restart(std::span<const timed_attempt> attempts, const lif
   if (!real(paying)) return {.without_restart = waiting, .as_advised = waiting};
 
   const auto too_dear = [&](const timeout_candidate& one) {
-    return options.extra_attempts && one.survival / (1 - one.survival) > *options.extra_attempts;
+    return options.max_extra_attempts &&
+           one.survival / (1 - one.survival) > *options.max_extra_attempts;
   };
   const std::span affordable(std::ranges::partition_point(paying, too_dear), paying.end());
   const life_step timeout =
@@ -188,6 +189,6 @@ restart_advice advise_restart(std::span<const timed_attempt> attempts, const lif
 }  // namespace flyball::detail
 
 flyball::restart_advice flyball::advise_restart(std::span<const timed_attempt> attempts,
-                                                const advice_options& options) {
+                                                const restart_advice_options& options) {
   return detail::advise_restart(attempts, detail::life_table(attempts), options);
 }

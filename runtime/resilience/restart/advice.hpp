@@ -13,11 +13,12 @@ namespace flyball::detail {
 inline constexpr double least_completions = 10;
 
 // Throws std::invalid_argument naming a bad option.
-void check_advice_options(const advice_options& options);
+void check_advice_options(const restart_advice_options& options);
 
 // `table` is that of `attempts`.
 [[nodiscard]] restart_advice advise_restart(std::span<const timed_attempt> attempts,
-                                            const life_table& table, const advice_options& options);
+                                            const life_table& table,
+                                            const restart_advice_options& options);
 
 // The expected time to a result, if every attempt is cut at `timeout.time`.
 [[nodiscard]] double mean_with_restart(const life_step& timeout, seconds cost);

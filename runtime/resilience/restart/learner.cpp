@@ -13,7 +13,7 @@ namespace detail {
 
 class learner_core : public std::enable_shared_from_this<learner_core> {
  public:
-  learner_core(scheduler& owner, const learner_options& options)
+  learner_core(scheduler& owner, const restart_learner_options& options)
       : owner_(owner.weak_from_this()), policy_(options) {}
 
   std::uint64_t begin() {
@@ -93,7 +93,7 @@ class learner_core : public std::enable_shared_from_this<learner_core> {
 
 }  // namespace detail
 
-restart_learner::restart_learner(pool& workers, const learner_options& options)
+restart_learner::restart_learner(pool& workers, const restart_learner_options& options)
     : core_(std::make_shared<detail::learner_core>(detail::scheduler_of(workers), options)) {}
 
 restart_learner::attempt restart_learner::begin() { return attempt(core_); }

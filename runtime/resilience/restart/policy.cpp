@@ -41,7 +41,7 @@ void restart_refit::run() {
   }
 }
 
-restart_policy::restart_policy(const learner_options& options) : options_(options) {
+restart_policy::restart_policy(const restart_learner_options& options) : options_(options) {
   check_advice_options(options.advice);
   require(options.window >= 100 && options.window <= 100'000,
           "a learner's window must be from 100 to 100,000");

@@ -20,7 +20,7 @@ struct learned_timeout {
 // A copy of all that a fit needs, so that it can run without a lock.
 struct restart_refit {
   std::vector<timed_attempt> attempts;
-  advice_options options;
+  restart_advice_options options;
   std::optional<learned_timeout> timeout;  // the present one, which run() replaces
   std::uint64_t era = 0;
 
@@ -30,7 +30,7 @@ struct restart_refit {
 class restart_policy {
  public:
   // Throws std::invalid_argument naming a bad option.
-  explicit restart_policy(const learner_options& options);
+  explicit restart_policy(const restart_learner_options& options);
 
   [[nodiscard]] std::optional<seconds> timeout() const;
   // Attempts are numbered as they begin.
@@ -44,7 +44,7 @@ class restart_policy {
  private:
   void watch_for_slowdown(timed_attempt seen);
 
-  learner_options options_;
+  restart_learner_options options_;
   std::deque<timed_attempt> window_;
   std::size_t unfitted_ = 0;
   std::optional<learned_timeout> timeout_;

@@ -11,7 +11,7 @@ namespace {
 
 class restart_rules final : public detail::race_rules {
  public:
-  explicit restart_rules(const restart_options& options)
+  explicit restart_rules(const restarter_options& options)
       : learner_(options.learner), budget_(options.budget) {}
 
   std::string begin() override {
@@ -40,7 +40,7 @@ class restart_rules final : public detail::race_rules {
   std::vector<restart_learner::attempt> attempts_;
 };
 
-detail::race_terms terms_of(const restart_options& options) {
+detail::race_terms terms_of(const restarter_options& options) {
   return {.action = options.action,
           .max_attempts = options.max_attempts,
           .deadline = options.deadline,
@@ -49,7 +49,7 @@ detail::race_terms terms_of(const restart_options& options) {
 
 }  // namespace
 
-restarter::restarter(pool& workers, restart_options options)
+restarter::restarter(pool& workers, restarter_options options)
     : scheduler_(detail::scheduler_of(workers).shared_from_this()), options_(std::move(options)) {
   terms_of(options_).check();
   if (!options_.budget) options_.budget = std::make_shared<retry_budget>();

@@ -10,9 +10,9 @@
 namespace flyball::test {
 namespace {
 
-restart_options cutting_after(pool& workers, seconds timeout, restart_options options = {}) {
+restarter_options cutting_after(pool& workers, seconds timeout, restarter_options options = {}) {
   options.learner = std::make_shared<restart_learner>(
-      workers, learner_options{.initial = timeout, .long_share = 1e-9, .min_timeout = 0s});
+      workers, restart_learner_options{.initial = timeout, .long_share = 1e-9, .min_timeout = 0s});
   return options;
 }
 
@@ -375,7 +375,7 @@ using ReplicaFile = scratch;
 
 TEST_F(ReplicaFile, ALaterSetStartsFromTheSavedTable) {
   pool workers(fixed(2));
-  const replica_options sharing{.time_to_live = 1h, .table_file = folder() / "table"};
+  const replica_set_options sharing{.time_to_live = 1h, .table_file = folder() / "table"};
   {
     replica_set first(workers, {"a"}, always_answers, sharing);
     first.submit(name_of_replica).get();
