@@ -39,6 +39,7 @@ const measurement& curve::at(std::size_t size) const {
 
 void curve::renew(std::size_t size, const measurement& known) {
   unloaded_ = least_loaded();
+  before_ = {size, at(size)};
   points_.clear();
   if (known.batches() > 0) points_[size] = known;
 }
@@ -133,6 +134,12 @@ double curve::friendly_bound(std::size_t size) const {
 bool curve::contradicts(std::size_t size) const {
   const double much_longer = std::log(1.25);
   const measurement& here = at(size);
+  // The first signs of a drastic change can pass for a small one.
+  if (before_ && before_->first == size && before_->second.batches() > 0 &&
+      here.seen().elapsed > 4 * hiccup) {
+    const auto [gain, error] = difference::between(before_->second, here);
+    if (std::abs(gain) > std::log(2) + 4 * error) return true;
+  }
   return std::any_of(points_.upper_bound(size), points_.end(), [&](const auto& above) {
     return log_duration(size, here) - log_duration(above.first, above.second) >
            much_longer + 4 * difference::between(here, above.second).error;

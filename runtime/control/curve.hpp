@@ -43,7 +43,8 @@ class curve {
   [[nodiscard]] double inflation(std::size_t size) const;
   // A size that surely stays below any competitor's, judging by how durations grew up to `size`.
   [[nodiscard]] double friendly_bound(std::size_t size) const;
-  // Whether tasks take much longer at `size` than at a larger size, as no fixed system does.
+  // Whether tasks take much longer at `size` than at a larger size, as no fixed system does, or
+  // throughput there is far from what it was before the curve was renewed.
   [[nodiscard]] bool contradicts(std::size_t size) const;
 
  private:
@@ -53,6 +54,7 @@ class curve {
 
   std::map<std::size_t, measurement> points_;
   std::optional<point> unloaded_;  // from earlier cycles, which started further down
+  std::optional<point> before_;    // the size at which it was renewed
 };
 
 }  // namespace flyball::detail

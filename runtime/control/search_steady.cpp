@@ -54,9 +54,7 @@ search::step search::peek() {
   }
   if (gentle_wall_) room_.recall_wall(room_.wall());
   const std::size_t above = step_from(size_);
-  // The first after a cycle is made in any case, as a lucky sample can feign a queue.
-  const bool queues = peeked_at_ > seconds(0) && curve_.inflation(size_) > little_queue;
-  if (above == size_ || queues) return review();
+  if (above == size_ || curve_.inflation(size_) > little_queue) return review();
   curve_.forget(above, above);
   curve_.replace(size_, recent);
   errand_ = errand::peek;
