@@ -46,7 +46,7 @@ def compress() -> None:
     programs = [path for path in sorted(Path("/usr/bin").iterdir())
                 if not path.is_symlink() and 30_000 < path.stat().st_size < 2_000_000][:500]
     with tempfile.TemporaryDirectory() as folder:
-        files = [str(shutil.copy(path, folder)) for path in programs]
+        files = [str(shutil.copyfile(path, Path(folder) / path.name)) for path in programs]
         megabytes = sum(os.path.getsize(file) for file in files) / 1e6
         ours, theirs = in_turns(["gzip", "-9kf"], files, 3)
     row(f"`gzip -9` on {len(files)} programs, {megabytes:.0f} MB", ours, f"`xargs -n1 -P{CORES}`", theirs)

@@ -52,7 +52,7 @@ constexpr auto scenarios = std::to_array<scenario>({
     {"competitor", "cpu",
      [](plan& run) {
        run.competitor = {.from = run.length / 3, .to = 2 * run.length / 3};
-       run.competitor_threads = std::min(3 * detail::usable_cores(), most_threads);
+       run.competitor_threads = std::min(6 * detail::usable_cores(), most_threads);
      }},
     {"two-instances", "cpu",
      [](plan& run) { run.second_instance = {.from = run.length / 3, .to = run.length}; }},

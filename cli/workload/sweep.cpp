@@ -37,6 +37,16 @@ class fixed_curve {
     }
   }
 
+  // The highest of many short runs is likely a lucky one, and a shared machine drifts. So whichever
+  // size leads is measured again, until it has had so many runs.
+  void confirm_best(std::size_t runs) {
+    constexpr int most_extra = 5;
+    for (int extra = 0; extra < most_extra; ++extra) {
+      const auto size = static_cast<std::size_t>(best().limit);
+      if (runs_.at(size).size() >= runs || !measure(size)) return;
+    }
+  }
+
   [[nodiscard]] const std::map<std::size_t, sample>& points() const { return points_; }
   [[nodiscard]] const sample& best() const {
     return std::ranges::max_element(points_, {},
@@ -58,7 +68,8 @@ class fixed_curve {
     const std::vector<sample> samples = watch_run(*rig_, run_);
     if (interruption_status() != 0) return false;
     // Without the start, where threads and connections are made.
-    points_[size] = workloads::combine(samples, {run_.length / 10, run_.length});
+    runs_[size].push_back(workloads::combine(samples, {run_.length / 10, run_.length}));
+    points_[size] = workloads::combine(runs_[size], {0s, run_.length});
     points_[size].limit = static_cast<double>(size);
     return true;
   }
@@ -72,7 +83,8 @@ class fixed_curve {
 
   workloads::rig* rig_;
   workloads::plan run_;
-  std::map<std::size_t, sample> points_;
+  std::map<std::size_t, std::vector<sample>> runs_;
+  std::map<std::size_t, sample> points_;  // their means
 };
 
 std::string sweep_point_json(const sample& one) {
@@ -142,9 +154,11 @@ int run_sweep(const arguments& given) {
   fmt::print(stderr, "The bottleneck is {}.\n", rig.bottleneck());
   fixed_curve fixed(rig, brief);
   fixed.explore();
+  if (interruption_status() == 0) fixed.confirm_best(2);
   if (interruption_status() != 0) return interruption_status();
 
   const std::vector<sample> samples = watch_run(rig, run);
+  if (interruption_status() == 0) fixed.confirm_best(4);
   const workloads::time_span whole{0s, samples.back().when.to};
   sample tuned = workloads::combine(samples, whole);
   tuned.limit = workloads::settled_in(samples, whole).limit;

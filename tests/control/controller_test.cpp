@@ -71,6 +71,29 @@ TEST(Controller, ReportsItsEvidence) {
   EXPECT_EQ(describe(made), "8 to 16 threads gained 100 %, needed 56 %: the step paid; limit 32");
 }
 
+TEST(Controller, AHiccupDuringAStepUpIsNoCliff) {
+  const auto quick = [](std::size_t threads) {
+    return 1000.0 * std::min<std::size_t>(threads, 100);
+  };
+  rig run({.initial_limit = 2}, quick);
+  while (run.control.limit() < 16) run.observe(run.rounds());
+  run.observe({.elapsed = 40ms, .busy = run.control.limit() * seconds(40ms)});
+  run.run_until(steady);
+  EXPECT_FALSE(run.decided(step_harmed));
+  EXPECT_NEAR(run.control.limit(), 96, 3);
+}
+
+TEST(Controller, ADrasticChangeThatBeginsMildlyIsStillDrastic) {
+  rig run({.initial_limit = 2, .tuning = {.max_steady = 2s}}, knee_at(10));
+  run.run_until(steady);
+  for (int i = 0; i < 5; ++i) run.observe(run.rounds());
+  run.throughput = [](std::size_t threads) { return 0.8 * knee_at(10)(threads); };
+  run.run_until(base);
+  run.throughput = [](std::size_t threads) { return knee_at(60)(threads) / 6; };
+  run.run_until(steady);
+  EXPECT_NEAR(run.control.limit(), 58, 3);
+}
+
 TEST(Controller, ComesDownFromFarTooMany) {
   rig run({.warm_start = learned_state{.limit = 900}}, knee_at(10));
   EXPECT_EQ(run.control.limit(), 900);
