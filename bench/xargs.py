@@ -53,13 +53,13 @@ def compress() -> None:
 
 
 class SlowService(http.server.BaseHTTPRequestHandler):
-    """Serves 12 requests at a time, in 150 ms each."""
+    """Serves 12 requests at a time, in 400 ms each."""
 
     slots = threading.Semaphore(12)
 
     def do_GET(self) -> None:
         with self.slots:
-            time.sleep(0.15)
+            time.sleep(0.4)
         self.send_response(204)
         self.end_headers()
 
@@ -74,13 +74,13 @@ class PatientServer(http.server.ThreadingHTTPServer):
 def download() -> None:
     with PatientServer(("127.0.0.1", 0), SlowService) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
-        urls = [f"http://127.0.0.1:{server.server_port}/{number}" for number in range(1000)]
+        urls = [f"http://127.0.0.1:{server.server_port}/{number}" for number in range(500)]
         curl = ["curl", "-sf", "--noproxy", "*"]
         sweep = {jobs: timed(gnu_xargs(jobs) + curl, urls) for jobs in (8, 12, 16, 32, 64)}
         ours = timed(FLYBALL + curl, urls)
         server.shutdown()
     best = min(sweep, key=lambda jobs: sweep[jobs])
-    row("1,000 × `curl`", ours, f"`xargs -n1 -P{best}`, the best of {', '.join(map(str, sweep))}", sweep[best])
+    row("500 × `curl`", ours, f"`xargs -n1 -P{best}`, the best of {', '.join(map(str, sweep))}", sweep[best])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,7 @@
 // The flyball command: parses the command line and hands over to a subcommand.
+#include <fcntl.h>
+#include <unistd.h>
+
 #include <algorithm>
 #include <cstdio>
 #include <exception>
@@ -75,7 +78,15 @@ arguments collect(const CLI::App& sub, const command& described, std::vector<std
   return arguments(std::move(given));
 }
 
+// A closed one's number would go to the next file opened. Its stand-in fails at every use.
+void reserve_standard_descriptors() {
+  for (const int number : {STDIN_FILENO, STDOUT_FILENO, STDERR_FILENO}) {
+    if (fcntl(number, F_GETFD) < 0) open("/dev/null", number == STDIN_FILENO ? O_WRONLY : O_RDONLY);
+  }
+}
+
 int run(int argc, char** argv) {
+  reserve_standard_descriptors();
   std::vector<command> commands;
   for (const auto make : command_makers()) commands.push_back(make());
   std::ranges::sort(commands, {}, &command::name);

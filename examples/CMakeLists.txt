@@ -8,10 +8,16 @@ flyball_program(flyball_demo demo/event_file.cpp demo/lookup.cpp demo/main.cpp
   LINK flyball::flyball Boost::headers fmt::fmt)
 target_include_directories(flyball_demo PRIVATE ${PROJECT_SOURCE_DIR}/runtime)
 
-find_package(PostgreSQL REQUIRED)
-flyball_program(example_enrichment enrichment/enrich.cpp enrichment/sweep.cpp
-  LINK flyball::redis flyball_charts PostgreSQL::PostgreSQL)
+find_package(PostgreSQL)
+if(PostgreSQL_FOUND)
+  flyball_program(example_enrichment enrichment/enrich.cpp enrichment/sweep.cpp
+    LINK flyball::redis flyball_charts PostgreSQL::PostgreSQL)
+endif()
 
-find_package(PkgConfig REQUIRED)
-pkg_check_modules(httplib REQUIRED IMPORTED_TARGET cpp-httplib)
-flyball_program(example_metrics_server metrics_server.cpp LINK flyball::flyball PkgConfig::httplib)
+find_package(PkgConfig)
+if(PkgConfig_FOUND)
+  pkg_check_modules(httplib IMPORTED_TARGET cpp-httplib)
+endif()
+if(httplib_FOUND)
+  flyball_program(example_metrics_server metrics_server.cpp LINK flyball::flyball PkgConfig::httplib)
+endif()

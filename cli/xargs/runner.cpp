@@ -170,8 +170,9 @@ class runner {
   void guarded(const F& action) {
     try {
       action();
-    } catch (const std::system_error& error) {
-      if (error.code() == std::errc::broken_pipe) watch_.abandon(SIGPIPE);
+    } catch (const std::exception& error) {
+      const auto* cause = dynamic_cast<const std::system_error*>(&error);
+      if (cause != nullptr && cause->code() == std::errc::broken_pipe) watch_.abandon(SIGPIPE);
       if (!has_error_.exchange(true)) error_ = std::current_exception();
       stop_.request_stop();
     }

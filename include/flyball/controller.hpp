@@ -67,7 +67,7 @@ class controller {
   // A task older than this, while later ones succeed, is stuck and need not count as running.
   [[nodiscard]] seconds stuck_after() const;
 
-  // What the last finished tuning cycle found, if there was one.
+  // What the last finished tuning cycle found, or how far a climb has paid since; empty at first.
   [[nodiscard]] std::optional<learned_state> learned() const;
 
   // Throws std::invalid_argument unless 1 <= min_limit <= max_limit.

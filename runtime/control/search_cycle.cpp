@@ -80,6 +80,10 @@ search::step search::in_add_thread() {
   }
   room_.note_paid(low_, high_);
   doubling_ = doubling_ || scales_fully();
+  // A run may end before its first cycle does, and the next need not repeat the climb.
+  if (doubling_ && (!learned_ || learned_->limit < high_)) {
+    learned_ = {.limit = high_, .wall = room_.wall()};
+  }
   return enter_add_thread(high_, step_paid);
 }
 

@@ -78,6 +78,7 @@ class Arguments(Xargs):
                             ("-a in --joblog ./in", "same file"), ("--joblog in", "not a job log"),
                             ("--report no/such.html", "no/such.html")]:
             self.assert_refused(f"xargs {line} touch ran", cause, input=b"a\n")
+        self.assert_refused("xargs touch ran", "standard input", preexec_fn=lambda: os.close(0))
         self.assert_refused("xargs touch ran", "-0", input=b"a\0b\0")
         self.assertEqual([path.name for path in self.folder.iterdir()], ["in"])
         self.assertEqual(self.read("in"), ["a"])
@@ -245,6 +246,7 @@ class Tuning(Xargs):
         self.assertEqual(sum(one.get("succeeded", 0) for one in records), 400)
         self.assertTrue(4 < max(one.get("new_limit", 0) for one in records) <= 24)
         self.assertIn("<svg", (self.folder / "page").read_text())
+        self.assertIn("limit", self.read("state"))
 
     def test_respects_the_limit_on_open_files(self):
         def few_files():

@@ -71,6 +71,13 @@ TEST(Controller, ReportsItsEvidence) {
   EXPECT_EQ(describe(made), "8 to 16 threads gained 100 %, needed 56 %: the step paid; limit 32");
 }
 
+TEST(Controller, AClimbThatIsCutShortIsStillLearned) {
+  rig run({.initial_limit = 2}, knee_at(100));
+  EXPECT_EQ(run.control.learned(), std::nullopt);
+  while (run.control.limit() < 64) run.observe(run.rounds());
+  EXPECT_EQ(run.control.learned(), (learned_state{.limit = 32}));
+}
+
 TEST(Controller, AHiccupDuringAStepUpIsNoCliff) {
   const auto quick = [](std::size_t threads) {
     return 1000.0 * std::min<std::size_t>(threads, 100);
