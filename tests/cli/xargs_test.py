@@ -181,8 +181,9 @@ class Failures(Xargs):
         wait_until(lambda: not any(map(alive, self.read("child"))))
 
     def test_restart_frees_stalled_jobs_and_prints_only_the_winner(self):
-        script = shell("echo $0; if [ $(($0 % 50)) = 49 ] && mkdir s$0 2>&-; then echo lost; sleep 1000; fi")
-        self.assertEqual(self.xargs(numbers(600), "-k", "-P8", "--restart", "auto", *script), numbers(600))
+        script = shell("echo $0; if [ $(($0 % 40)) = 39 ] && mkdir s$0 2>&-; then echo lost; sleep 300; fi; sleep 0.05")
+        for count in (40, 200):  # a lone stall, and enough to learn from
+            self.assertEqual(self.xargs(numbers(count), "-k", "-P8", "--restart", "auto", *script), numbers(count))
 
     def test_x3_ctrl_c_reaches_every_group_and_a_second_one_kills(self):
         script = ("(trap '' INT; exec sleep 1000) >&- 2>&- & echo $! $$ >>pids; echo early $0; "

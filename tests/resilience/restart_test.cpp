@@ -251,5 +251,17 @@ TEST(RestartPolicy, LetsAFewAttemptsRunLong) {
   EXPECT_NEAR(long_runs, 50, 10);
 }
 
+TEST(RestartPolicy, TheLastResortNeedsCompletionsAndRisesWithEachCut) {
+  detail::restart_policy policy({});
+  for (int i = 0; i < 10; ++i) {
+    EXPECT_EQ(policy.last_resort(), std::nullopt);
+    policy.observe({.duration = seconds(0.125)});
+  }
+  EXPECT_EQ(policy.last_resort(), seconds(2.5));
+  policy.observe({.duration = seconds(2.5), .censored = true});
+  EXPECT_EQ(policy.last_resort(), seconds(50));
+  EXPECT_EQ(policy.timeout(), std::nullopt);
+}
+
 }  // namespace
 }  // namespace flyball::test

@@ -44,6 +44,9 @@ class learner_core : public std::enable_shared_from_this<learner_core> {
     if (found) return found;
     const clock::time_point now = clock::now();
     if (now - std::max(running_.at(number), fitted_at_) < stale) return found;
+    if (const auto last = policy_.last_resort(); last && now - running_.at(number) >= *last) {
+      return last;
+    }
     if (!asked_at_ || now - *asked_at_ < starved) {
       ask_for_refit(std::move(guard));
       return found;

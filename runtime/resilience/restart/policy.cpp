@@ -67,6 +67,16 @@ std::optional<seconds> restart_policy::timeout_of(std::uint64_t attempt) const {
   return place < options_.long_share ? timeout_->long_run : timeout_->usual;
 }
 
+// One attempt that hangs proves nothing, and may be all that is left to wait for. Cutting it raises
+// the longest duration, so work that really takes long is soon left alone.
+std::optional<seconds> restart_policy::last_resort() const {
+  constexpr seconds shortest = std::chrono::seconds(1);
+  const auto completed = std::ranges::count(window_, false, &timed_attempt::censored);
+  if (static_cast<double>(completed) < least_completions) return std::nullopt;
+  const seconds longest = std::ranges::max(window_, {}, &timed_attempt::duration).duration;
+  return std::max({long_run_factor * longest, shortest, options_.min_timeout});
+}
+
 void restart_policy::observe(timed_attempt seen) {
   require(std::isfinite(seen.duration.count()) && seen.duration >= seconds(0),
           "a duration must be finite and not negative");

@@ -35,6 +35,8 @@ class restart_policy {
   [[nodiscard]] std::optional<seconds> timeout() const;
   // Attempts are numbered as they begin.
   [[nodiscard]] std::optional<seconds> timeout_of(std::uint64_t attempt) const;
+  // For an attempt that has no timeout. Takes time in proportion to the window.
+  [[nodiscard]] std::optional<seconds> last_resort() const;
   void observe(timed_attempt seen);
 
   [[nodiscard]] bool refit_due() const;
