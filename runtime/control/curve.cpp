@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <limits>
+#include <numbers>
 
 namespace flyball::detail {
 namespace {
@@ -138,7 +139,7 @@ bool curve::contradicts(std::size_t size) const {
   if (before_ && before_->first == size && before_->second.batches() > 0 &&
       here.seen().elapsed > 4 * hiccup) {
     const auto [gain, error] = difference::between(before_->second, here);
-    if (std::abs(gain) > std::log(2) + 4 * error) return true;
+    if (std::abs(gain) > std::numbers::ln2 + 4 * error) return true;
   }
   return std::any_of(points_.upper_bound(size), points_.end(), [&](const auto& above) {
     return log_duration(size, here) - log_duration(above.first, above.second) >
