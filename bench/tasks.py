@@ -18,15 +18,13 @@ class Result:
     counters: dict[str, float]
 
 
-def measure(program: str) -> dict[str, Result]:
+def measure(program: str, names: str, repetitions: int) -> dict[str, Result]:
     output = subprocess.run(
-        [program, "--benchmark_format=json", f"--benchmark_repetitions={REPETITIONS}",
-         "--benchmark_enable_random_interleaving", "--benchmark_filter=-^idle"],
+        [program, "--benchmark_format=json", f"--benchmark_repetitions={repetitions}",
+         "--benchmark_enable_random_interleaving", f"--benchmark_filter={names}"],
         check=True, stdout=subprocess.PIPE).stdout
-    idle = subprocess.run([program, "--benchmark_format=json", "--benchmark_filter=^idle"],
-                          check=True, stdout=subprocess.PIPE).stdout
     runs: dict[str, list[dict[str, float]]] = {}
-    for run in json.loads(output)["benchmarks"] + json.loads(idle)["benchmarks"]:
+    for run in json.loads(output)["benchmarks"]:
         if run["run_type"] == "iteration":
             runs.setdefault(run["name"].split("/iterations")[0], []).append(run)
     results = {}
@@ -47,7 +45,10 @@ def peak_memory(program: str, name: str) -> int:
 
 
 def main(program: str) -> None:
-    results = measure(program)
+    results = measure(program, "-^idle|observed", REPETITIONS) | measure(program, "^idle", 1)
+    # A difference of a few per cent needs more runs than the machine's changes of pace leave in 11.
+    pair = measure(program, "^empty_10x/flyball(_observed)?/", 41)
+    results |= {"observed": pair["empty_10x/flyball_observed"], "unobserved": pair["empty_10x/flyball"]}
 
     def row(title: str, ours: str, peer_title: str, peer: str) -> None:
         a, b = results[ours], results[peer]
@@ -70,8 +71,7 @@ def main(program: str) -> None:
     best = min("empty_10x/flyball_1", "empty_10x/flyball_cores", key=lambda n: results[n].wall)
     row("10 million empty tasks", "empty_10x/flyball", "flyball, best fixed size", best)
     row("10 million empty tasks", "empty_10x/flyball", "flyball, 1 million", "empty/flyball")
-    row("the same with trace and metrics", "empty_10x/flyball_observed", "flyball without",
-        "empty_10x/flyball")
+    row("the same with trace and metrics", "observed", "flyball without", "unobserved")
     for order in ("ordered", "unordered"):
         peer = min(f"{order}/tbb_few", f"{order}/tbb_many", key=lambda n: results[n].wall)
         row(f"stream of trivial events, {order}", f"{order}/flyball",
