@@ -33,7 +33,10 @@ void require_distinct(const arguments& given, std::string_view output, std::stri
                                              unknown);
   };
   const std::filesystem::path file = resolved(output);
-  if (!file.empty() && file == resolved(other) && !std::filesystem::is_character_file(file)) {
+  std::error_code missing;
+  const bool same =
+      file == resolved(other) || std::filesystem::equivalent(file, resolved(other), missing);
+  if (!file.empty() && same && !std::filesystem::is_character_file(file)) {
     throw std::invalid_argument(fmt::format("{} would overwrite {}: they name the same file, {}",
                                             output, other, *given.text(output)));
   }

@@ -93,7 +93,9 @@ class Report(CommandTest):
             self.assert_refused("report t -o page.html", cause)
         self.assertFalse((self.folder / "page.html").exists())
         os.truncate(self.folder / "t", 2**30 + 1)
-        for line, cause in [("t -o p", "1 GiB"), ("t -o t", "same file"), ("missing -o p", "missing")]:
+        os.link(self.folder / "t", self.folder / "twin")
+        for line, cause in [("t -o p", "1 GiB"), ("t -o t", "same file"), ("t -o twin", "same file"),
+                            ("missing -o p", "missing")]:
             self.assert_refused(f"report {line}", cause)
 
 
