@@ -53,8 +53,8 @@ replay_setup read_replay_setup(const arguments& given) {
   if (const auto text = given.text("--worst-case")) {
     probing.worst_case = parse_time("--worst-case", *text).value;
   }
-  if (const auto text = given.text("--ping-size")) {
-    probing.ping_size = static_cast<double>(parse_count("--ping-size", *text, 1, 1'000'000));
+  if (const auto size = given.count("--ping-size", 1, 1'000'000)) {
+    probing.ping_size = static_cast<double>(*size);
   }
   if (const auto text = given.text("--estimator")) setup.estimator = parse_estimator(*text);
   return setup;
