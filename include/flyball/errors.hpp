@@ -18,7 +18,7 @@ class task_cancelled : public std::runtime_error {
   task_cancelled() : std::runtime_error("flyball: the task was cancelled") {}
 };
 
-// Stands for the error of an attempt that called this_task::fail() or this_task::overloaded().
+// Stands for the error of an attempt that called this_task::fail(), bad_item() or overloaded().
 class task_failed : public std::runtime_error {
  public:
   task_failed() : std::runtime_error("flyball: the task reported a failure") {}

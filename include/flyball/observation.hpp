@@ -12,6 +12,7 @@ enum class outcome : std::uint8_t {
   success,
   failure,     // no success, for any reason
   overloaded,  // a failure for which the service blamed its load
+  bad_item,    // a failure that is the item's own fault, which the controller takes as work done
 };
 
 // Only `elapsed`, `busy`, `succeeded` and `work` are needed; the rest makes decisions faster.
@@ -32,11 +33,14 @@ struct observation {
   seconds failure_time{0};  // the failures' durations
   double root_time = 0;     // square roots of the successes' seconds: a robust spread
   seconds retry_after{0};   // the longest pause that the service asked for
+  // Included in `succeeded`, `work`, `success_time` and `root_time`, and not in `failed`.
+  std::uint64_t bad_items = 0;
 
   // Adds one task that ended in the interval.
   void record(outcome result, seconds duration, double weight = 1) {
-    if (result == outcome::success) {
+    if (result == outcome::success || result == outcome::bad_item) {
       ++succeeded;
+      bad_items += result == outcome::bad_item ? 1 : 0;
       work += weight;
       success_time += duration;
       root_time += std::sqrt(duration.count());
@@ -62,6 +66,7 @@ struct observation {
     failure_time += next.failure_time;
     root_time += next.root_time;
     if (next.retry_after > retry_after) retry_after = next.retry_after;
+    bad_items += next.bad_items;
     return *this;
   }
 };

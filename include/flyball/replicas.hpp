@@ -101,7 +101,8 @@ class replica_set {
   ~replica_set();
 
   // As restarter::submit() when it hedges. An attempt fails by throwing or by this_task::fail(),
-  // which counts against its replica: return an answer such as "not found" as a value.
+  // which counts against its replica: return an answer such as "not found" as a value. One that
+  // calls this_task::bad_item() fails without counting against its replica.
   template <class F>
     requires std::invocable<const std::decay_t<F>&, const std::string&, std::stop_token>
   future<detail::attempt_result<F, const std::string&>> submit(F&& request) {

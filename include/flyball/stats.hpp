@@ -14,7 +14,7 @@ struct stats {
   std::size_t threads = 0;  // live workers, busy or asleep
   std::size_t queued = 0;
   std::uint64_t succeeded = 0;
-  std::uint64_t failed = 0;     // threw, or called this_task::fail()
+  std::uint64_t failed = 0;     // threw, or called this_task::fail(), bad_item() or overloaded()
   std::uint64_t cancelled = 0;  // accepted and never started
   std::size_t running = 0;      // tasks that count against the limit
   std::size_t blocked = 0;      // tasks that do not: waiting for other tasks, or stuck

@@ -24,7 +24,7 @@ namespace flyball {
 
 class restart_learner;
 
-// An attempt fails if the handler throws, or calls this_task::fail() or this_task::overloaded().
+// An attempt fails if the handler throws, or calls this_task::fail(), bad_item() or overloaded().
 struct retry_options {
   // Including the first. Above 1, the handler must be safe to repeat.
   std::size_t max_attempts = 1;

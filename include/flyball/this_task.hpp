@@ -18,6 +18,11 @@ namespace this_task {
 // This task is no success, as if it had thrown, but there is no error to deliver.
 void fail() noexcept;
 
+// It failed through the item's own fault (a malformed record, a missing page), which says nothing
+// about the load. It is counted, retried and reported like any failure, but the pool tunes as if it
+// had succeeded. The hint outlasts fail() and an exception; overloaded() overrides it.
+void bad_item() noexcept;
+
 // It failed because the service is overloaded. The pool backs off without waiting for statistics,
 // and starts no task for `retry_after` (an hour at most).
 void overloaded(seconds retry_after = seconds(0)) noexcept;

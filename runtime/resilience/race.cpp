@@ -137,6 +137,8 @@ void race::conclude(lock guard, std::size_t number, verdict reached, bool failed
   if (decided_ || (mine == running_.end() && number < begun_)) {
     // It was asked to stop, which is neither progress nor a fault of the service.
     self.frame().booked = !std::exchange(failure_owed_, false);
+    // A missed deadline is not the item's fault.
+    if (self.frame().result == outcome::bad_item) self.frame().result = outcome::failure;
     this_task::fail();
     const bool refused = std::exchange(unqueued_, false) && wanted_;
     guard.unlock();
@@ -149,7 +151,8 @@ void race::conclude(lock guard, std::size_t number, verdict reached, bool failed
     return;
   }
   const bool interrupted = mine->stop.stop_requested();
-  const ending how = failed ? ending::failed : ending::completed;
+  ending how = failed ? ending::failed : ending::completed;
+  if (self.frame().result == outcome::bad_item) how = ending::bad_item;
   rules_->end(number, interrupted ? ending::cut : how, clock::now() - mine->began);
   running_.erase(mine);
   if (failed && !interrupted) {

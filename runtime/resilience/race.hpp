@@ -17,7 +17,7 @@ namespace flyball::detail {
 // Called under the race's lock. Attempts are numbered from 0, and each that begins ends once.
 class race_rules {
  public:
-  enum class ending : std::uint8_t { completed, failed, cut };
+  enum class ending : std::uint8_t { completed, failed, bad_item, cut };
 
   race_rules() = default;
   race_rules(const race_rules&) = delete;

@@ -73,7 +73,7 @@ seconds crew::cpu_since_last_survey(std::size_t cores) {
 // service that is slow.
 void crew::excuse_the_stuck(seconds stuck_after, std::size_t most) {
   std::uint64_t successes = 0;
-  for (const worker& one : workers_) successes += one.succeeded();
+  for (const worker& one : workers_) successes += one.work_done();
   for (worker& one : workers_) {
     worker::post& duty = one.duty();
     const std::uint64_t progress = one.succeeded() + one.failed() + duty.wakes;

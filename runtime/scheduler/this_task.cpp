@@ -17,6 +17,12 @@ void this_task::fail() noexcept {
     self->frame().result = outcome::failure;
 }
 
+void this_task::bad_item() noexcept {
+  worker* self = worker::current();
+  if (self != nullptr && self->frame().result != outcome::overloaded)
+    self->frame().result = outcome::bad_item;
+}
+
 void this_task::overloaded(seconds retry_after) noexcept {
   worker* self = worker::current();
   if (self == nullptr) return;

@@ -107,8 +107,8 @@ std::string trace_writer::take_sample(moment now) {
       .add("state", to_string(state_))
       .add("limit", std::exchange(limit_time_, {}) / seen.elapsed)
       .add("running", seen.busy / seen.elapsed)
-      .add("succeeded", seen.succeeded)
-      .add("failed", seen.failed)
+      .add("succeeded", seen.succeeded - seen.bad_items)
+      .add("failed", seen.failed + seen.bad_items)
       .add("latency", seen.success_time.count() / static_cast<double>(seen.succeeded))
       .str();
 }

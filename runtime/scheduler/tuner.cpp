@@ -122,7 +122,7 @@ seconds tuner::child_cpu_since_last_look() {
 void tuner::track_throughput(const observation& seen) {
   constexpr seconds memory = 500ms;
   if (seen.elapsed <= seconds(0)) return;
-  const double latest = static_cast<double>(seen.succeeded) / seen.elapsed.count();
+  const double latest = static_cast<double>(seen.succeeded - seen.bad_items) / seen.elapsed.count();
   throughput_ = std::lerp(latest, throughput_.load(), std::exp(-seen.elapsed / memory));
 }
 

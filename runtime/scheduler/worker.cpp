@@ -134,6 +134,12 @@ void worker::book() {
     bump(succeeded_);
     ++untimed_successes_;
     untimed_work_ += frame_.weight;
+  } else if (frame_.result == outcome::bad_item) {
+    bump(failed_);
+    bump(bad_items_);
+    ++untimed_successes_;
+    ++untimed_bad_items_;
+    untimed_work_ += frame_.weight;
   } else {
     bump(failed_);
     ++untimed_failures_;
@@ -164,7 +170,8 @@ void worker::checkpoint() {
                       .work = std::exchange(untimed_work_, 0),
                       .success_time = each * successes,
                       .failure_time = each * failures,
-                      .root_time = std::sqrt(each.count()) * successes};
+                      .root_time = std::sqrt(each.count()) * successes,
+                      .bad_items = std::exchange(untimed_bad_items_, 0)};
     runs_.add(span / (successes + failures), successes + failures);
   }
   if (failures > 0) owner_->steering().note_failures(failures, overloads > 0);

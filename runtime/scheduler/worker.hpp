@@ -72,6 +72,10 @@ class alignas(cache_line) worker {
     return succeeded_.load(std::memory_order_relaxed);
   }
   [[nodiscard]] std::uint64_t failed() const { return failed_.load(std::memory_order_relaxed); }
+  // The tasks that the controller takes as successes.
+  [[nodiscard]] std::uint64_t work_done() const {
+    return succeeded() + bad_items_.load(std::memory_order_relaxed);
+  }
   [[nodiscard]] worker_report collect();
   void add_histograms(histogram& waits, histogram& runs);
 
@@ -111,7 +115,8 @@ class alignas(cache_line) worker {
   clock::time_point blocked_at_;
 
   // Tasks since the clock was last read, which is after each one unless they are tiny.
-  std::uint32_t untimed_successes_ = 0;
+  std::uint32_t untimed_successes_ = 0;  // includes the bad items
+  std::uint32_t untimed_bad_items_ = 0;
   std::uint32_t untimed_failures_ = 0;
   std::uint32_t untimed_overloads_ = 0;
   double untimed_work_ = 0;
@@ -121,7 +126,8 @@ class alignas(cache_line) worker {
   clock::time_point timed_until_;
 
   std::atomic<std::uint64_t> succeeded_{0};
-  std::atomic<std::uint64_t> failed_{0};
+  std::atomic<std::uint64_t> failed_{0};  // includes the bad items
+  std::atomic<std::uint64_t> bad_items_{0};
 
   spin_lock books_;
   worker_report report_;

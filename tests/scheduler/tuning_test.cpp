@@ -1,6 +1,7 @@
 // The controller in the live pool and in the limiter. These wait for outcomes and time nothing.
 
 #include "scheduler/pools.hpp"
+#include "scheduler/worker.hpp"
 
 namespace flyball::test {
 namespace {
@@ -110,6 +111,69 @@ TEST_F(Tuning, CountsWeights) {
   EXPECT_GT(per_task, 1e3);
 }
 
+TEST_F(Tuning, BadItemsAreFailuresToTheUser) {
+  {
+    pool workers({.trace_file = folder() / "trace"});
+    workers.submit(this_task::bad_item).get();
+    auto thrown = workers.submit([] {
+      this_task::bad_item();
+      boom();
+    });
+    EXPECT_EQ(error_of([&] { thrown.get(); }), "boom");
+    workers.submit(nap).get();
+    workers.wait();
+    EXPECT_EQ(workers.stats().succeeded, 1);
+    EXPECT_EQ(workers.stats().failed, 2);
+  }
+  const auto total = [&](const std::string& key) {
+    std::ifstream trace(folder() / "trace");
+    int sum = 0;
+    for (std::string line; std::getline(trace, line);) {
+      if (const auto at = line.find(key); at != std::string::npos)
+        sum += std::stoi(line.substr(at + key.size()));
+    }
+    return sum;
+  };
+  EXPECT_EQ(total(R"("succeeded":)"), 1);
+  EXPECT_EQ(total(R"("failed":)"), 2);
+}
+
+TEST_F(Tuning, GrowsOnBadItemsThatThrow) {
+  pool workers({.max_threads = 16, .queue_capacity = 200, .on_error = [](const auto&) {}});
+  const auto bad = [] {
+    nap();
+    this_task::bad_item();
+    boom();
+  };
+  feed_until(workers, bad, [&] { return workers.stats().limit == 16; });
+  EXPECT_EQ(workers.stats().succeeded, 0);
+  EXPECT_EQ(workers.stats().throughput, 0);
+}
+
+TEST_F(Tuning, OverloadOverridesABadItem) {
+  pool workers(fixed(1));
+  const auto result_of = [&](void (*hints)()) {
+    return workers
+        .submit([hints] {
+          hints();
+          return detail::worker::current()->frame().result;
+        })
+        .get();
+  };
+  const auto around_fail = [] {
+    this_task::fail();
+    this_task::bad_item();
+    this_task::fail();
+  };
+  const auto around_overload = [] {
+    this_task::bad_item();
+    this_task::overloaded();
+    this_task::bad_item();
+  };
+  EXPECT_EQ(result_of(around_fail), outcome::bad_item);
+  EXPECT_EQ(result_of(around_overload), outcome::overloaded);
+}
+
 TEST_F(Tuning, StartsWarmOrWarnsAndStartsCold) {
   const options settings{
       .max_threads = 12, .queue_capacity = 200, .state_file = folder() / "state"};
@@ -167,6 +231,27 @@ TEST(Limiter, GrowsUnderItsCallersThreads) {
     await([&] { return gatekeeper.limit() == 12; });
   }
   EXPECT_LE(calls.take_most(), 12);
+}
+
+TEST(Limiter, TakesBadItemsAsWorkDone) {
+  observation seen;
+  seen.record(outcome::bad_item, 4s, 3);
+  seen += observation(seen);
+  EXPECT_EQ(std::tie(seen.succeeded, seen.bad_items, seen.failed), std::tuple(2, 2, 0));
+  EXPECT_EQ(std::tie(seen.work, seen.success_time, seen.root_time), std::tuple(6, 8s, 4));
+
+  limiter gatekeeper({.max_limit = 6});
+  std::vector<std::jthread> callers(10);
+  for (auto& caller : callers) {
+    caller = std::jthread([&](const std::stop_token& stop) {
+      while (!stop.stop_requested()) {
+        auto held = gatekeeper.acquire();
+        nap();
+        held.release(outcome::bad_item);
+      }
+    });
+  }
+  await([&] { return gatekeeper.limit() == 6; });
 }
 
 TEST(Limiter, WaitsOutARetryAfter) {

@@ -55,6 +55,23 @@ class ledger_source : public source<int> {
   bool keeps_;
 };
 
+TEST(Stream, RetriesABadItemAndThenGivesItToTheDeadLetters) {
+  pool workers;
+  std::vector<int> dead;
+  const auto reject_three = [](int event) {
+    if (event == 3) this_task::bad_item();
+  };
+  const auto bury = [&](int event, const std::exception_ptr& error) {
+    EXPECT_NE(error_of<task_failed>([&] { std::rethrow_exception(error); }), "");
+    dead.push_back(event);
+  };
+  const run_summary summary =
+      numbers(5).map(workers, reject_three, {.retry = generous(2), .dead_letter = bury}).run();
+  EXPECT_EQ(dead, std::vector{3});
+  EXPECT_EQ(summary.failed, 1);
+  EXPECT_EQ(workers.stats().failed, 2);
+}
+
 TEST(Stream, GivesEachResultToTheSinkOnTheCallingThread) {
   pool workers;
   std::vector<int> got;

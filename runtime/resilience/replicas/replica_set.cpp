@@ -42,13 +42,16 @@ class replica_rules final : public detail::race_rules {
 
   void end(std::size_t attempt, ending how, seconds ran) override {
     detail::replica_visit& visit = visits_.at(attempt);
-    visit.failed = how == ending::failed;
+    visit.failed = how == ending::failed || how == ending::bad_item;
+    bad_item_ = bad_item_ || how == ending::bad_item;
     const bool troubled = core_->with_table([&](replica_table& table) {
       const bool was_healthy = table.is_healthy(visit.replica);
       if (how == ending::completed) table.answered(visit.replica, ran, steady_moment());
       if (how == ending::failed) table.failed(visit.replica, steady_moment());
-      if (how == ending::cut) table.abandoned(visit.replica, ran, steady_moment());
-      return visit.failed || !was_healthy;
+      // A bad item is no fault of the replica, nor is its time that of an answer.
+      if (how == ending::cut || how == ending::bad_item)
+        table.abandoned(visit.replica, ran, steady_moment());
+      return how == ending::failed || !was_healthy;
     });
     if (troubled) core_->reschedule();
   }
@@ -59,7 +62,8 @@ class replica_rules final : public detail::race_rules {
       const moment now = steady_moment();
       const auto next = table.best(visits_, now);
       if (!next) return false;
-      const bool broken = !running || table.is_hopeless(visits_.at(attempt).replica, *running);
+      const bool broken =
+          running ? table.is_hopeless(visits_.at(attempt).replica, *running) : !bad_item_;
       return table.options().budget->try_spend(now) || (broken && table.is_healthy(*next));
     });
   }
@@ -67,6 +71,7 @@ class replica_rules final : public detail::race_rules {
  private:
   std::shared_ptr<detail::replica_core> core_;
   std::vector<detail::replica_visit> visits_;
+  bool bad_item_ = false;
 };
 
 detail::race_terms terms_of(const detail::replica_core& core) {

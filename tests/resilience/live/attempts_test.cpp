@@ -340,6 +340,22 @@ TEST(ReplicaSet, FailsOverOnAnEmptyBudgetAndGivesTheLastError) {
   EXPECT_EQ(asked, 1);
 }
 
+TEST(ReplicaSet, ABadItemIsNotHeldAgainstItsReplicaNorRetriedForFree) {
+  pool workers(fixed(2));
+  replica_set set(workers, {"a", "b"},
+                  [](const std::string&, const std::stop_token&) { return true; },
+                  {.min_timeout = 1h, .probe_interval = 1h, .max_probe_interval = 1h,
+                   .budget = spent_budget()});
+  const auto bad = [](const std::string&, const std::stop_token&) {
+    this_task::bad_item();
+    boom();
+  };
+  for (int i = 0; i < 20; ++i) EXPECT_EQ(error_of([&] { set.submit(bad).get(); }), "boom");
+  for (const replica_status& one : set.status()) EXPECT_EQ(one.state, replica_state::available);
+  workers.wait();
+  EXPECT_EQ(workers.stats().failed, 20);
+}
+
 TEST(ReplicaSet, R2AFailingReplicaIsProbedBackIntoUse) {
   pool workers(fixed(2));
   std::atomic<bool> broken{true};
