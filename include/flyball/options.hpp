@@ -56,6 +56,11 @@ struct options {
   // For tasks that compute in child processes: the processor time that those have used so far. The
   // pool then knows when the cores are full. Called often, on the timer thread.
   std::function<seconds()> child_cpu_time{};
+
+  // The limit to start at, clamped to the bounds; 0 leaves it to the pool. A good guess saves the
+  // climb, and one that is too high overloads the service at first. A limit saved in `state_file`
+  // wins over it.
+  std::size_t initial_threads = 0;
 };
 
 }  // namespace flyball

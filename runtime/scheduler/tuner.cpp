@@ -30,7 +30,9 @@ tuner::tuner(scheduler& owner, std::size_t cores)
       cores_(cores),
       control_({.min_limit = owner.settings().min_threads,
                 .max_limit = owner.settings().max_threads,
-                .initial_limit = cores,
+                .initial_limit = owner.settings().initial_threads > 0
+                                     ? owner.settings().initial_threads
+                                     : cores,
                 .cores = cores,
                 .tuning = owner.settings().tuning,
                 .warm_start = warm_start(owner),

@@ -174,6 +174,16 @@ TEST_F(Tuning, OverloadOverridesABadItem) {
   EXPECT_EQ(result_of(around_overload), outcome::overloaded);
 }
 
+TEST_F(Tuning, StartsAtInitialThreadsWithinTheBoundsUnlessWarm) {
+  EXPECT_EQ(pool({.initial_threads = 37}).stats().limit, 37);
+  EXPECT_EQ(pool({.max_threads = 9, .initial_threads = 37}).stats().limit, 9);
+  EXPECT_EQ(pool({.min_threads = 5, .initial_threads = 1}).stats().limit, 5);
+  const options settings{.state_file = folder() / "state", .initial_threads = 37};
+  EXPECT_EQ(pool(settings).stats().limit, 37);
+  save_learned_state(settings.state_file, {.limit = 11});
+  EXPECT_EQ(pool(settings).stats().limit, 11);
+}
+
 TEST_F(Tuning, StartsWarmOrWarnsAndStartsCold) {
   const options settings{
       .max_threads = 12, .queue_capacity = 200, .state_file = folder() / "state"};
