@@ -344,7 +344,9 @@ TEST(ReplicaSet, ABadItemIsNotHeldAgainstItsReplicaNorRetriedForFree) {
   pool workers(fixed(2));
   replica_set set(workers, {"a", "b"},
                   [](const std::string&, const std::stop_token&) { return true; },
-                  {.min_timeout = 1h, .probe_interval = 1h, .max_probe_interval = 1h,
+                  {.min_timeout = 1h,
+                   .probe_interval = 1h,
+                   .max_probe_interval = 1h,
                    .budget = spent_budget()});
   const auto bad = [](const std::string&, const std::stop_token&) {
     this_task::bad_item();
