@@ -37,8 +37,6 @@ endfunction()
 flyball_tests(policy_tests policies
   FILES control/*_test.cpp queueing_models/*_test.cpp resilience/*_test.cpp support/*_test.cpp
   LINK flyball::models)
-target_sources(policy_tests PRIVATE cli/machine_test.cpp ../cli/xargs/machine.cpp)
-target_include_directories(policy_tests PRIVATE ../cli)
 flyball_tests(field_tests long FILES control/field/*_test.cpp resilience/field/*_test.cpp
   LINK flyball::models)
 flyball_tests(scheduler_tests threads

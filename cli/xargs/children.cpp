@@ -14,7 +14,7 @@
 #include <csignal>
 #include <thread>
 
-#include "xargs/machine.hpp"
+#include "scheduler/machine.hpp"
 
 namespace flyball::xargs {
 
@@ -211,7 +211,7 @@ seconds children::cpu_time() {
       })) {
     scanned_at_ = now;
     guard.unlock();
-    const std::map<pid_t, seconds> used = cpu_time_by_group();
+    const std::map<pid_t, seconds> used = detail::cpu_time_by_group();
     guard.lock();
     for (auto& [id, one] : groups_) one.cpu = used.contains(id) ? used.at(id) : one.cpu;
   }

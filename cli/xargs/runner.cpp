@@ -10,12 +10,13 @@
 #include <flyball/restart.hpp>
 #include <flyball/stream.hpp>
 
+#include "scheduler/machine.hpp"
+#include "scheduler/room.hpp"
 #include "xargs/children.hpp"
 #include "xargs/command_line.hpp"
 #include "xargs/console.hpp"
 #include "xargs/job_log.hpp"
 #include "xargs/job_source.hpp"
-#include "xargs/machine.hpp"
 #include "xargs/progress.hpp"
 #include "xargs/signals.hpp"
 
@@ -40,6 +41,8 @@ class runner {
  public:
   explicit runner(const settings& asked) : asked_(warning_to(console_, asked)) {
     if (asked_.job_log) log_.emplace(*asked_.job_log, asked_.resume);
+    // The pool would measure this process, and the jobs are others: see fit_memory().
+    detail::set_room_root(pool_, std::nullopt);
   }
 
   int run() {
@@ -226,7 +229,7 @@ class runner {
   progress progress_;
   std::atomic<std::uint64_t> counted_{0};
   std::uint64_t ticks_ = 0;
-  memory_gauge memory_;
+  detail::memory_gauge memory_;
   std::size_t bound_ = asked_.max_jobs;
 
   pool pool_{pool_options()};

@@ -5,7 +5,7 @@
 #include <fmt/core.h>
 
 #include "report/recording.hpp"
-#include "xargs/machine.hpp"
+#include "scheduler/machine.hpp"
 #include "xargs/settings.hpp"
 
 namespace flyball::cli {
@@ -49,7 +49,7 @@ void read_sizes(const arguments& given, xargs::settings& asked) {
   const std::optional<std::size_t> most = given.count("--max-jobs", 1, most_jobs);
   const std::size_t wanted =
       fixed > 0 ? std::min(fixed, most.value_or(fixed)) : most.value_or(usual_most);
-  asked.max_jobs = std::min(wanted, xargs::room_for_jobs());
+  asked.max_jobs = std::min(wanted, detail::room_for_jobs());
   if (fixed > 0) asked.jobs = asked.max_jobs;
   if (asked.max_jobs < wanted && (fixed > 0 || most)) {
     fmt::print(stderr,

@@ -26,6 +26,7 @@
 #include <flyball/options.hpp>
 #include <flyball/stats.hpp>
 
+#include "scheduler/room.hpp"
 #include "scheduler/worker.hpp"
 
 namespace flyball::detail {
@@ -60,6 +61,7 @@ struct crew_survey {
   observation seen;
   std::size_t min_threads = 1;
   std::size_t max_threads = 1;
+  headcount present{};
 };
 
 class crew {

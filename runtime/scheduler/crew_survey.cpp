@@ -48,6 +48,7 @@ crew_survey crew::survey(seconds stuck_after, std::size_t cores, seconds child_c
   constexpr double saturated = 0.9;
   const bool computing = seen.cpu >= saturated * static_cast<double>(cores) * seen.elapsed;
   if (min_threads_ < max_threads_) excuse_the_stuck(stuck_after, computing ? cores : most_threads);
+  found.present = {.running = count().active(), .blocked = excused_, .threads = threads_};
   return found;
 }
 

@@ -38,6 +38,21 @@ bool lists(const std::string& commas, const std::string& name) {
   return ("," + commas + ",").find("," + name + ",") != std::string::npos;
 }
 
+// mountinfo writes a space, tab, newline or backslash in a path as \ and three octal digits.
+std::string without_escapes(const std::string& field) {
+  std::string path;
+  for (std::size_t at = 0; at < field.size(); ++at) {
+    const std::string digits = field[at] == '\\' ? field.substr(at + 1, 3) : "";
+    if (digits.size() == 3 && digits.find_first_not_of("01234567") == std::string::npos) {
+      path += static_cast<char>(std::stoi(digits, nullptr, 8));
+      at += digits.size();
+    } else {
+      path += field[at];
+    }
+  }
+  return path;
+}
+
 // The group's path from /proc/self/cgroup, whose lines are "id:controllers:path".
 std::optional<std::filesystem::path> own_group(const std::filesystem::path& root, bool unified,
                                                const std::string& controller) {
@@ -111,6 +126,8 @@ std::vector<control_group> control_groups(const std::string& controller,
     std::istringstream(line.substr(dash)) >> skipped >> type >> skipped >> controllers;
     const bool unified = type == "cgroup2";
     if (!unified && !lists(controllers, controller)) continue;
+    mounted_root = without_escapes(mounted_root);
+    mount_point = without_escapes(mount_point);
 
     std::filesystem::path folder = root / std::filesystem::path(mount_point).relative_path();
     groups.push_back({folder, unified});

@@ -30,13 +30,13 @@ tuner::tuner(scheduler& owner, std::size_t cores)
       cores_(cores),
       control_({.min_limit = owner.settings().min_threads,
                 .max_limit = owner.settings().max_threads,
-                .initial_limit = owner.settings().initial_threads > 0
-                                     ? owner.settings().initial_threads
-                                     : cores,
+                .initial_limit =
+                    owner.settings().initial_threads > 0 ? owner.settings().initial_threads : cores,
                 .cores = cores,
                 .tuning = owner.settings().tuning,
                 .warm_start = warm_start(owner),
                 .on_decision = [this](const decision& made) { decisions_.push_back(made); }}),
+      room_([&owner](std::string_view text) { owner.errors()->warn(text); }),
       state_(owner.settings().min_threads < owner.settings().max_threads ? control_.state()
                                                                          : control_state::steady) {
   if (!owner.settings().trace_file.empty()) trace_.emplace(owner.settings(), now());
@@ -74,13 +74,15 @@ void tuner::look() {
     cores_read_at_ = clock::now();
     control_.set_cores(cores_);
   }
-  const auto [seen, min_threads, max_threads] =
+  const auto [seen, min_threads, max_threads, present] =
       owner_->workers().survey(control_.stuck_after(), cores_, child_cpu_since_last_look());
   const bool fixed = min_threads == max_threads;
   const std::size_t old_limit = control_.limit();
   starved_looks_ = starved(seen, old_limit) ? std::min(starved_looks_ + 1, 16) : 0;
   control_.observe(now(), seen);
-  control_.set_bounds(min_threads, max_threads);
+  const std::size_t room =
+      fixed ? max_threads : room_.bound(seen, present, min_threads, old_limit, control_.limit());
+  control_.set_bounds(min_threads, std::min(room, max_threads));
   if (fixed) decisions_.clear();
   state_ = fixed ? control_state::steady : control_.state();
   track_throughput(seen);

@@ -12,6 +12,7 @@
 #include <flyball/options.hpp>
 #include <flyball/stats.hpp>
 
+#include "scheduler/room.hpp"
 #include "scheduler/timer_service.hpp"
 #include "scheduler/trace_writer.hpp"
 
@@ -27,6 +28,9 @@ class tuner final : public alarm {
   void look_now() noexcept { look_at(clock::now()); }
   void note_failures(std::uint32_t count, bool overloaded);
   void fill(stats& figures) const;
+
+  // Before the first task.
+  [[nodiscard]] room_gauge& room() { return room_; }
 
   void ring() noexcept override;
   // After the timer thread has ended.
@@ -46,6 +50,7 @@ class tuner final : public alarm {
   moment wall_offset_ = steady_to_unix_time();
   std::vector<decision> decisions_;  // not yet delivered
   controller control_;
+  room_gauge room_;
   std::optional<trace_writer> trace_;
   std::optional<seconds> child_cpu_;
   int starved_looks_ = 0;

@@ -1,0 +1,76 @@
+// What the machine has room for, as the pool and `flyball xargs` read it. `root` stands for the
+// root of the file system.
+#pragma once
+
+#include <sys/types.h>
+
+#include <array>
+#include <cstddef>
+#include <filesystem>
+#include <map>
+#include <optional>
+#include <string_view>
+#include <vector>
+
+#include <flyball/time.hpp>
+
+#include "scheduler/topology.hpp"
+
+namespace flyball::detail {
+
+// Of the room that there is for tasks. The rest is for errors in the estimate, and for others.
+inline constexpr double usable_share = 0.8;
+
+// Of one resource, by this process, in bytes or descriptors.
+struct usage {
+  double used = 0;
+  double peak = 0;  // since the last reading if the kernel can tell, or else `used`
+  double spare = 0;
+  double per_thread = 0;  // what a thread takes before it has run any task
+};
+
+class machine_reader {
+ public:
+  // In the order of `readings`.
+  static constexpr std::array<std::string_view, 4> resources{
+      "memory", "data segment (ulimit -d)", "address space (ulimit -v)", "open files (ulimit -n)"};
+  // Empty for a resource that has no limit or cannot be read.
+  using readings = std::array<std::optional<usage>, resources.size()>;
+
+  explicit machine_reader(std::filesystem::path root = "/");
+
+  [[nodiscard]] readings read();
+  // The least that the machine and the cgroups can still give, counting the file cache as free.
+  // `own` bytes are known to be in use in each cgroup.
+  [[nodiscard]] std::optional<double> spare_memory(double own = 0) const;
+
+ private:
+  std::filesystem::path root_;
+  std::vector<control_group> groups_ = control_groups("memory", root_);
+  double resident_record_ = 0;
+  double mapped_record_ = 0;
+};
+
+// By the limits on open files, on the user's processes and on the cgroup's. At least 1.
+[[nodiscard]] std::size_t room_for_jobs(const std::filesystem::path& root = "/");
+
+// Of each live process group, with the children that its members have waited for.
+[[nodiscard]] std::map<pid_t, seconds> cpu_time_by_group();
+
+// How many jobs, which are other processes, fit in the memory that the machine and the cgroup have
+// to spare.
+class memory_gauge {
+ public:
+  // Before any job has started.
+  explicit memory_gauge(std::filesystem::path root = "/");
+
+  // `largest_process` is the peak of those that have ended, in bytes.
+  [[nodiscard]] std::optional<std::size_t> jobs_that_fit(std::size_t running,
+                                                         double largest_process);
+
+ private:
+  machine_reader reader_;
+  double without_jobs_ = reader_.spare_memory().value_or(0);
+};
+
+}  // namespace flyball::detail
