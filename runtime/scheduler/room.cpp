@@ -23,11 +23,11 @@ std::size_t room_gauge::bound(const observation& seen, headcount present, std::s
   if (wanted > limit || unread_for_ >= between_readings()) {
     try {
       take_reading();
-      // Tasks that outlast this show no more in a longer window.
-      constexpr seconds longest_turnover = 2s;
-      const bool full = settled_ && !has_spares_ && tasks_ >= limit;
-      if (held_ && full && window_.age >= review_after_ && ripe(longest_turnover)) review(least);
       find_fit(present);
+      if (review_is_due()) {
+        review(least);
+        find_fit(present);
+      }
     } catch (const std::bad_alloc&) {
       fit_ = limit;
     }
@@ -103,6 +103,14 @@ void room_gauge::take_reading() {
     if (settled_ && (!has_spares_ || !one.measured())) one.measure(static_cast<double>(tasks_));
   }
   peak_is_stale_ = false;
+}
+
+// Only a pool that is full, and still held back by the latest reading, has something to show.
+bool room_gauge::review_is_due() const {
+  // Tasks that outlast this show no more in a longer window.
+  constexpr seconds longest_turnover = 2s;
+  const bool full = settled_ && !has_spares_ && tasks_ >= limit_;
+  return full && held_ && fit_ <= limit_ && window_.age >= review_after_ && ripe(longest_turnover);
 }
 
 void room_gauge::review(std::size_t least) {

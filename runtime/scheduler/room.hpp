@@ -58,6 +58,7 @@ class room_gauge {
   [[nodiscard]] bool ripe(seconds patience) const;
   [[nodiscard]] seconds between_readings() const;
   void take_reading();
+  [[nodiscard]] bool review_is_due() const;
   void review(std::size_t least);
   void find_fit(headcount present);
 

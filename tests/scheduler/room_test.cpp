@@ -154,6 +154,13 @@ TEST(Room, IdleThreadsAreNotTakenForATable) {
   EXPECT_GE(process.limit, full - 1);
 }
 
+TEST(Room, DoesNotWarnOfAWaitForTheFirstMeasurement) {
+  greedy_process process{.per_task = 64, .duration = 3s, .allocates_after = 10ms, .most = 20};
+  process.run(20s);
+  EXPECT_EQ(process.limit, 20);
+  EXPECT_TRUE(process.warnings.empty());
+}
+
 TEST(Room, ReadsRarelyUnlessTheLimitRises) {
   greedy_process calm{.most = 2};
   calm.run(900ms);
