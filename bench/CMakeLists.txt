@@ -12,3 +12,13 @@ flyball_program(bench_experiments ${sources}
 target_include_directories(bench_experiments PRIVATE ${PROJECT_SOURCE_DIR}/runtime)
 target_compile_definitions(bench_experiments PRIVATE
   FLYBALL_REFERENCE_DATA="${PROJECT_SOURCE_DIR}/../shared/data")
+
+find_package(PostgreSQL)
+find_package(PkgConfig)
+if(PkgConfig_FOUND)
+  pkg_check_modules(httplib IMPORTED_TARGET cpp-httplib)
+endif()
+if(PostgreSQL_FOUND AND httplib_FOUND)
+  flyball_program(bench_server_client server_client.cpp
+    LINK flyball::flyball fmt::fmt PostgreSQL::PostgreSQL PkgConfig::httplib)
+endif()
