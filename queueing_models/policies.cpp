@@ -21,6 +21,7 @@ class tcc_policy final : public policy {
   [[nodiscard]] seconds interval() const override { return control_.interval(); }
   [[nodiscard]] seconds hold() const override { return control_.hold(); }
   [[nodiscard]] std::uint64_t failure_alarm() const override { return control_.failure_alarm(); }
+  [[nodiscard]] bool paced() const override { return control_.paced(); }
 
  private:
   controller control_;

@@ -13,7 +13,7 @@ namespace flyball::models {
 settlement settle(const std::function<double(std::size_t)>& curve, controller_options options,
                   std::size_t cycles) {
   // Each observation is this many whole rounds, so that the controller sees no noise at all.
-  constexpr std::uint64_t rounds = 1000;
+  constexpr std::uint64_t rounds = 100;
   // The curve may be in any unit. The controller sees it at a pace where its waits make sense.
   constexpr seconds unloaded = std::chrono::milliseconds(1);
 
@@ -28,11 +28,24 @@ settlement settle(const std::function<double(std::size_t)>& curve, controller_op
   const double scale = throughput_at(1) * unloaded.count();
 
   settlement result;
+  const bool one_rest = options.tuning.rules == rule_set::paper;
+  constexpr std::size_t enough_unmoved = 3;
+  constexpr std::size_t most_rests = 60;  // for a curve on which two sizes take turns
   std::size_t settled = 0;
+  std::size_t rested_at = 0;
+  std::size_t unmoved = 0;
+  std::size_t rests = 0;
   options.on_decision = [&, forward = std::move(options.on_decision)](decision made) {
     made.throughput *= scale;
     made.throughput_error *= scale;
-    settled += made.state == control_state::steady ? 1 : 0;
+    if (made.state == control_state::steady) {
+      // The adaptive rules rest between probes, and are done when some in a row move nothing.
+      unmoved = made.new_limit == std::exchange(rested_at, made.new_limit) ? unmoved + 1 : 0;
+      if (one_rest || unmoved == enough_unmoved || ++rests == most_rests) {
+        ++settled;
+        unmoved = rests = 0;
+      }
+    }
     result.decisions.push_back(made);
     if (forward) forward(made);
   };

@@ -6,50 +6,69 @@
 #include <cstddef>
 #include <cstdint>
 #include <memory>
+#include <optional>
 #include <utility>
 
 #include <flyball/models/simulator.hpp>
+
+#include "item_source.hpp"
 
 namespace flyball::models::detail {
 
 class simulated_client {
  public:
-  simulated_client(const client& plan, const scenario& whole)
+  simulated_client(const client& plan, const scenario& whole, std::size_t number)
       : policy_(plan.steering()),
-        origin_(whole.clock_origin),
+        items_(plan.tasks, whole.seed + number),
+        cores_(plan.cores),
+        origin_(whole.clock_origin + std::chrono::duration_cast<moment>(plan.clock_error)),
         slice_length_(whole.length / static_cast<double>(whole.slices)),
         limit_(policy_->limit()),
         alarm_(policy_->failure_alarm()) {
     result_.slices.resize(whole.slices);
   }
 
-  void supply(std::size_t tasks) { waiting_ += tasks; }
+  void supply(seconds now, std::size_t tasks) {
+    advance(now);
+    waiting_ += tasks;
+  }
   void set_endless(bool open) { endless_ += open ? 1 : -1; }
+  [[nodiscard]] bool finished() const { return result_.finished < forever; }
 
   // Starts a task if there is input and room.
-  [[nodiscard]] bool try_start(seconds now) {
-    if (running_ >= limit_ || now < held_until_ || (endless_ == 0 && waiting_ == 0)) return false;
+  [[nodiscard]] std::optional<item> try_start(seconds now, const distribution& times) {
+    if (running_ >= limit_ || now < held_until_ || (endless_ == 0 && waiting_ == 0) ||
+        !items_.ready(running_)) {
+      return std::nullopt;
+    }
     advance(now);
     if (endless_ == 0) --waiting_;
     ++running_;
-    return true;
+    item next = items_.next(times);
+    computing_ = next.what == item::kind::computes;
+    // Beyond the cores, tasks take turns.
+    if (computing_) next.time *= std::max(1.0, static_cast<double>(running_) / cores());
+    return next;
   }
 
-  void succeed(seconds now, seconds duration, seconds unloaded, seconds work) {
-    end(now, outcome::success, duration);
-    shortest_ = seen_.succeeded == 1 ? duration : std::min(shortest_, duration);
+  // The three ways to end. Each returns whether the policy wants to hear of it at once.
+
+  [[nodiscard]] bool succeed(seconds now, seconds duration, seconds unloaded, seconds work) {
     client_totals& books = slice(now);
     ++books.succeeded;
     books.work += work;
     books.response_time += duration;
     books.unloaded_time += unloaded;
+    return end(now, outcome::success, duration);
   }
 
-  // Returns whether the policy wants to hear of the failures at once.
+  [[nodiscard]] bool compute(seconds now, seconds duration) {
+    return end(now, outcome::success, duration);
+  }
+
   [[nodiscard]] bool fail(seconds now, seconds duration, bool refused) {
-    end(now, outcome::failure, duration);
     ++(refused ? slice(now).refused : slice(now).bad);
-    return seen_.failed >= alarm_;
+    return end(now, outcome::failure, duration);
   }
 
   // Shows the policy what has happened, and returns when to do so again.
@@ -64,11 +83,13 @@ class simulated_client {
     observed_at_ = now;
     limit_ = policy_->limit();
     alarm_ = policy_->failure_alarm();
+    paced_ = policy_->paced();
     held_until_ = now + policy_->hold();
     return now + std::max<seconds>(policy_->interval(), std::chrono::microseconds(1));
   }
 
   [[nodiscard]] client_result finish(seconds now) {
+    advance(now);
     book_limit(now);
     client_totals& total = result_.total;
     for (const client_totals& part : result_.slices) {
@@ -85,15 +106,24 @@ class simulated_client {
   }
 
  private:
+  [[nodiscard]] double cores() const { return static_cast<double>(cores_); }
+
   void advance(seconds now) {
-    seen_.busy += static_cast<double>(running_) * (now - advanced_to_);
-    advanced_to_ = now;
+    const seconds passed = now - std::exchange(advanced_to_, now);
+    seen_.busy += static_cast<double>(running_) * passed;
+    if (computing_) seen_.cpu += std::min(static_cast<double>(running_), cores()) * passed;
+    if (!items_.exhausted()) result_.queue_time += static_cast<double>(waiting_) * passed;
   }
 
-  void end(seconds now, outcome result, seconds duration) {
+  bool end(seconds now, outcome result, seconds duration) {
     advance(now);
     --running_;
     seen_.record(result, duration);
+    if (result == outcome::success) {
+      shortest_ = seen_.succeeded == 1 ? duration : std::min(shortest_, duration);
+    }
+    if (running_ == 0 && items_.exhausted()) result_.finished = now;
+    return paced_ || (result != outcome::success && seen_.failed >= alarm_);
   }
 
   [[nodiscard]] std::size_t slice_index(seconds now) const {
@@ -111,15 +141,19 @@ class simulated_client {
   }
 
   std::unique_ptr<policy> policy_;
+  item_source items_;
+  std::size_t cores_;
   moment origin_;
   seconds slice_length_;
   std::size_t limit_;
   std::uint64_t alarm_;
+  bool paced_ = false;
   seconds held_until_{0};
 
   std::size_t running_ = 0;
   std::size_t waiting_ = 0;
   int endless_ = 0;
+  bool computing_ = false;
 
   observation seen_;
   seconds shortest_{0};

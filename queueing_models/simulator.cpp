@@ -1,12 +1,14 @@
 #include <flyball/models/simulator.hpp>
 
 #include <algorithm>
+#include <chrono>
 #include <cmath>
 #include <deque>
 #include <functional>
 #include <queue>
 #include <stdexcept>
 #include <string>
+#include <utility>
 
 #include "random_times.hpp"
 #include "simulated_client.hpp"
@@ -21,6 +23,7 @@ using flyball::detail::require;
 void check(const conditions& service) {
   validate(service.stations);
   require(service.thrash >= 0, "thrash must not be negative");
+  require(service.conflict_odds >= 0, "conflict_odds must not be negative");
   require(service.quota >= 0 && service.quota_period > seconds(0),
           "a quota must not be negative and needs a period");
   require(service.bad_share >= 0 && service.bad_share <= 1, "bad_share must be from 0 to 1");
@@ -28,6 +31,19 @@ void check(const conditions& service) {
   require(service.pause_length == seconds(0) ||
               (service.pause_length > seconds(0) && service.pause_length < service.pause_every),
           "pause_length must be shorter than pause_every");
+}
+
+void check(const job& tasks) {
+  const auto ratio = [](double value) { return std::isfinite(value) && value > 0; };
+  require(ratio(tasks.size), "the tasks' size must be above 0");
+  require(ratio(tasks.trend) && (tasks.trend == 1 || tasks.items > 0),
+          "a trend must be above 0 and needs a number of items");
+  require(tasks.clump >= 1 && ratio(tasks.clump_ratio),
+          "a clump needs at least 1 item and a ratio above 0");
+  require(tasks.hit_share >= 0 && tasks.hit_share <= 1, "hit_share must be from 0 to 1");
+  require(tasks.bad_share >= 0 && tasks.bad_share <= 1, "bad_share must be from 0 to 1");
+  require(tasks.bad_time >= seconds(0) && tasks.computing_time >= seconds(0),
+          "bad_time and computing_time must not be negative");
 }
 
 void check(const scenario& plan) {
@@ -45,6 +61,10 @@ void check(const scenario& plan) {
   }
   for (const client& pool : plan.clients) {
     require(pool.steering != nullptr, "each client needs a policy");
+    require(pool.cores >= 1, "each client needs a core");
+    require(std::chrono::abs(pool.clock_error) <= std::chrono::years(1),
+            "clock_error must be within a year");
+    check(pool.tasks);
     for (const arrivals& input : pool.input) {
       require(input.from >= seconds(0) && input.until > input.from && input.every > seconds(0),
               "arrivals need 0 <= from < until, and a positive interval");
@@ -62,7 +82,7 @@ class engine {
       schedule(plan.changes[i].at, kind::change, i);
     }
     for (std::size_t c = 0; c < plan.clients.size(); ++c) {
-      clients_.emplace_back(plan.clients[c], plan);
+      clients_.emplace_back(plan.clients[c], plan, c);
       next_look_.emplace_back(0);
       schedule(seconds(0), kind::look, c);
       for (const arrivals& input : plan.clients[c].input) {
@@ -86,7 +106,17 @@ class engine {
   }
 
  private:
-  enum class kind : std::uint8_t { travel, refused, bad, served, look, input, change };
+  enum class kind : std::uint8_t {
+    travel,
+    refused,
+    bad,
+    hit,
+    computed,
+    served,
+    look,
+    input,
+    change
+  };
 
   struct event {
     seconds at;
@@ -98,6 +128,7 @@ class engine {
 
   struct task {
     std::size_t client = 0;
+    detail::item content;
     std::size_t next_station = 0;
     std::size_t visits_left = 0;  // to the station before that
     seconds began{0};
@@ -126,7 +157,9 @@ class engine {
     switch (next.what) {
       case kind::travel: travel(subject); break;
       case kind::refused:
-      case kind::bad: fail(subject, next.what == kind::refused); break;
+      case kind::bad:
+      case kind::hit:
+      case kind::computed: end(subject, next.what); break;
       case kind::served: leave_line(subject); break;
       case kind::look:
         if (now_ == next_look_[subject]) look(subject);
@@ -146,33 +179,41 @@ class engine {
 
   void look(std::size_t client) {
     next_look_[client] = clients_[client].observe(now_);
+    if (clients_[client].finished()) return;
     schedule(next_look_[client], kind::look, client);
     start_tasks(client);
   }
 
   void feed(std::size_t index) {
     const auto [client, input] = inputs_[index];
-    const bool over = now_ >= input->until;
+    const bool over = now_ >= input->until || clients_[client].finished();
     if (input->batch == 0) {
       clients_[client].set_endless(!over);
       if (!over) schedule(input->until, kind::input, index);
     } else if (!over) {
-      clients_[client].supply(input->batch);
-      schedule(now_ + input->every, kind::input, index);
+      clients_[client].supply(now_, input->batch);
+      const double gap = input->poisson ? random_.draw(distribution::exponential()) : 1;
+      schedule(now_ + gap * input->every, kind::input, index);
     }
     start_tasks(client);
   }
 
   void start_tasks(std::size_t client) {
-    while (clients_[client].try_start(now_)) {
+    while (const auto next = clients_[client].try_start(now_, service_.stations.front().times)) {
       if (spare_.empty()) {
         spare_.push_back(tasks_.size());
         tasks_.emplace_back();
       }
       const std::size_t id = spare_.back();
       spare_.pop_back();
-      tasks_[id] = {.client = client, .began = now_};
-      if (service_.bad_share > 0 && random_.uniform() < service_.bad_share) {
+      tasks_[id] = {.client = client, .content = *next, .began = now_};
+      if (next->what == detail::item::kind::computes) {
+        schedule(now_ + next->time, kind::computed, id);
+      } else if (next->what == detail::item::kind::hit) {
+        schedule(now_ + next->time, kind::hit, id);
+      } else if (next->what == detail::item::kind::fails_alone) {
+        schedule(now_ + next->time, kind::bad, id);
+      } else if (service_.bad_share > 0 && random_.uniform() < service_.bad_share) {
         schedule(now_ + service_.failure_time, kind::bad, id);
       } else if (!admit()) {
         schedule(now_ + service_.failure_time, kind::refused, id);
@@ -228,7 +269,9 @@ class engine {
 
   [[nodiscard]] seconds draw_service(task& job, std::size_t index) {
     const station& place = service_.stations[index];
-    const seconds need = place.service_time * random_.draw(place.times);
+    const double drawn = index == 0 ? std::exchange(job.content.first_draw, 0) : 0;
+    const seconds need =
+        job.content.size * place.service_time * (drawn > 0 ? drawn : random_.draw(place.times));
     job.unloaded += need / detail::speed(place, 1);
     if (index > 0) return need;
     job.work += need;
@@ -285,17 +328,27 @@ class engine {
         return;
       }
     }
-    const task job = tasks_[id];
-    --in_flight_;
-    spare_.push_back(id);
-    clients_[job.client].succeed(now_, now_ - job.began, job.unloaded, job.work);
-    start_tasks(job.client);
+    const double odds = service_.conflict_odds * static_cast<double>(--in_flight_);
+    if (tasks_[id].content.what == detail::item::kind::fails_when_served) {
+      end(id, kind::bad);
+    } else {
+      end(id, odds > 0 && random_.uniform() < odds / (1 + odds) ? kind::refused : kind::travel);
+    }
   }
 
-  void fail(std::size_t id, bool refused) {
+  void end(std::size_t id, kind how) {
     const task job = tasks_[id];
+    const seconds duration = now_ - job.began;
+    detail::simulated_client& pool = clients_[job.client];
     spare_.push_back(id);
-    if (clients_[job.client].fail(now_, now_ - job.began, refused)) {
+    bool urgent = false;
+    switch (how) {
+      case kind::travel: urgent = pool.succeed(now_, duration, job.unloaded, job.work); break;
+      case kind::hit: urgent = pool.succeed(now_, duration, duration, seconds(0)); break;
+      case kind::computed: urgent = pool.compute(now_, duration); break;
+      default: urgent = pool.fail(now_, duration, how == kind::refused);
+    }
+    if (urgent) {
       look(job.client);
     } else {
       start_tasks(job.client);

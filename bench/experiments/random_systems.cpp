@@ -5,11 +5,13 @@
 #include <chrono>
 #include <cmath>
 #include <random>
+#include <set>
 #include <string_view>
 
 namespace flyball::bench {
 namespace {
 
+using namespace std::chrono_literals;
 using models::distribution;
 
 class dice {
@@ -22,6 +24,7 @@ class dice {
   double log_between(double low, double high) {
     return std::exp(between(std::log(low), std::log(high)));
   }
+  bool chance(double share) { return between(0, 1) < share; }
   template <std::size_t Count>
   std::string_view one_of(const std::array<std::string_view, Count>& names) {
     return names.at(engine_() % Count);
@@ -64,7 +67,7 @@ void add_change(random_system& system, dice& roll) {
     later.stations.back().service_time += (factor - 1) * system.duration;
   }
   system.plan.changes.push_back({system.plan.length * roll.between(0.2, 0.6), later});
-  if (roll.between(0, 1) < 0.5) std::swap(system.plan.service, system.plan.changes.back().service);
+  if (roll.chance(0.5)) std::swap(system.plan.service, system.plan.changes.back().service);
 }
 
 void add_fault(random_system& system, dice& roll) {
@@ -81,11 +84,21 @@ void add_fault(random_system& system, dice& roll) {
     service.refuse_above = whole(system.knee * roll.between(0.6, 1.5));
     system.promising_sizes.push_back(service.refuse_above);
   } else if (system.fault == "quota") {
-    const double share = roll.between(0.4, 0.9);
-    service.quota_period = std::max<seconds>(std::chrono::seconds(1), 10 * system.duration);
-    service.quota = share * models::capacity(service.stations) * service.quota_period.count();
-    service.quota_refills = roll.between(0, 1) < 0.5;
-    system.promising_sizes.push_back(whole(share * system.knee));
+    constexpr double fewest_a_period = 5;
+    const double share = roll.log_between(0.02, 0.9);
+    const double rate = share * models::capacity(service.stations);
+    service.quota_period =
+        std::max({seconds(1), 10 * system.duration, seconds(fewest_a_period / rate)});
+    service.quota = rate * service.quota_period.count();
+    service.quota_refills = roll.chance(0.5);
+    system.plan.length = std::max(system.plan.length, 45 * service.quota_period);
+    system.promising_sizes.push_back(whole(std::ceil(share * system.knee)));
+  } else if (system.fault == "outage") {
+    models::conditions down = service;
+    down.quota = 1e-9;
+    const seconds from = system.plan.length * roll.between(0.2, 0.6);
+    system.plan.changes = {{from, down},
+                           {from + system.plan.length * roll.between(0.02, 0.1), service}};
   } else if (system.fault == "bad events") {
     service.bad_share = roll.between(0.02, 0.4);
   } else if (system.fault == "pauses") {
@@ -96,14 +109,65 @@ void add_fault(random_system& system, dice& roll) {
   }
 }
 
+// Shapes the first client's input. `widening` is how many times more threads it then takes to fill
+// the bottleneck.
+void add_input(random_system& system, dice& roll, double& widening) {
+  models::client& pool = system.plan.clients.front();
+  models::job& tasks = pool.tasks;
+  const double rounds = system.plan.length / system.duration;
+  const auto items_for = [&](double so_many_rounds) {
+    return static_cast<std::size_t>(std::ceil(so_many_rounds * system.knee));
+  };
+  if (system.input == "finite" || system.input == "trend") {
+    tasks.items = items_for(roll.log_between(100, rounds));
+    if (system.input == "trend")
+      tasks.trend = std::pow(roll.log_between(3, 200), roll.chance(0.5) ? 1 : -1);
+  } else if (system.input == "batches") {
+    tasks.batch = items_for(roll.log_between(0.5, 10));
+  } else if (system.input == "arrivals") {
+    const double rate = roll.between(0.3, 0.95) * models::capacity(system.plan.service.stations);
+    pool.input = {{.batch = 1, .every = seconds(1 / rate), .poisson = true}};
+  } else if (system.input == "clumps") {
+    tasks.clump = items_for(roll.log_between(0.5, 20));
+    tasks.clump_ratio = roll.log_between(2, 40);
+  } else if (system.input == "hits") {
+    tasks.hit_share = roll.between(0.3, 0.95);
+  } else if (system.input == "bad runs") {
+    tasks.clump = items_for(roll.log_between(0.5, 20));
+    tasks.bad_share = roll.between(0.02, 0.3);
+    if (roll.chance(0.5)) tasks.bad_time = std::min<seconds>(200us, system.duration / 20);
+  } else if (system.input == "timeouts") {
+    const double longer = roll.log_between(2, 20);
+    tasks.bad_share = roll.between(0.02, 0.4);
+    tasks.bad_time = longer * system.duration;
+    widening = 1 + longer * tasks.bad_share / (1 - tasks.bad_share);
+  } else if (system.input == "after computing") {
+    tasks.computing_time = seconds(roll.log_between(20e-6, 2e-3));
+    tasks.computing_tasks =
+        pool.cores *
+        static_cast<std::size_t>(seconds(roll.log_between(0.02, 0.3)) / tasks.computing_time);
+  } else if (system.input == "instances") {
+    const std::size_t count = whole(std::min(roll.log_between(2, 16), std::max(2.0, system.knee)));
+    system.plan.clients.resize(count, models::client(pool));
+    for (models::client& one : system.plan.clients) {
+      one.clock_error = seconds(roll.between(-0.1, 0.1));
+      one.input = {{.from = system.plan.length * roll.between(0, 0.2)}};
+    }
+    system.plan.clients.front().input = {{}};
+  }
+}
+
 }  // namespace
 
 random_system make_random_system(std::uint64_t seed, double most_tasks_per_second) {
   constexpr auto shapes = std::to_array<std::string_view>(
       {"constant", "exponential", "lognormal", "pareto", "empirical"});
-  constexpr auto faults =
-      std::to_array<std::string_view>({"none", "none", "two stations", "cliff", "thrash",
-                                       "refusals", "quota", "bad events", "pauses", "change"});
+  constexpr auto faults = std::to_array<std::string_view>({"none", "none", "two stations", "cliff",
+                                                           "thrash", "refusals", "quota", "outage",
+                                                           "bad events", "pauses", "change"});
+  constexpr auto inputs = std::to_array<std::string_view>(
+      {"endless", "endless", "finite", "trend", "batches", "arrivals", "clumps", "hits", "bad runs",
+       "timeouts", "after computing", "instances"});
 
   dice roll(seed);
   random_system system;
@@ -113,6 +177,12 @@ random_system make_random_system(std::uint64_t seed, double most_tasks_per_secon
   }
   system.times = roll.one_of(shapes);
   system.fault = roll.one_of(faults);
+  // Where all sizes meet refusals, the best fixed size would be the one that loses a list fastest.
+  const bool always_refuses = system.fault == "quota" || system.fault == "outage";
+  do {
+    system.input = roll.one_of(inputs);
+  } while (always_refuses &&
+           (system.input == "finite" || system.input == "trend" || system.input == "arrivals"));
 
   const double at_bottleneck = roll.log_between(0.05, 1);
   const std::size_t servers =
@@ -130,7 +200,13 @@ random_system make_random_system(std::uint64_t seed, double most_tasks_per_secon
   stations.push_back(models::delay(rest));
   system.plan.length = std::max<seconds>(std::chrono::seconds(45), 500 * system.duration);
   system.plan.seed = seed;
+  system.plan.clock_origin = std::chrono::duration_cast<moment>(seconds(roll.between(1e9, 2e9)));
+  system.plan.clients.front().cores = whole(roll.log_between(1, 128));
+  if (roll.chance(0.5))
+    system.plan.service.failure_time = std::min<seconds>(100us, system.duration / 20);
   add_fault(system, roll);
+  double widening = 1;
+  add_input(system, roll, widening);
 
   double widest = knee_of(stations);
   for (const models::change& later : system.plan.changes) {
@@ -139,15 +215,55 @@ random_system make_random_system(std::uint64_t seed, double most_tasks_per_secon
   for (const double factor : {1.0, 1.2, 1.5, 2.5}) {
     system.promising_sizes.push_back(whole(factor * widest + 4 * (factor - 1)));
   }
+  const std::size_t cap = system.plan.service.refuse_above;
+  const bool finite = system.plan.clients.front().tasks.items > 0;
+  for (std::size_t& size : system.promising_sizes) {
+    size = whole(widening * static_cast<double>(size));
+    // Refusals would only get through the list sooner by losing it.
+    if (cap > 0 && (finite || system.input == "arrivals")) size = std::min(size, cap);
+  }
+  if (finite) system.plan.length *= 100;
   return system;
 }
 
-models::scenario shortened(const random_system& system) {
+models::scenario steered(const random_system& system, const steering_for& steering) {
   models::scenario plan = system.plan;
-  const seconds quota_periods = plan.service.quota > 0 ? 5 * plan.service.quota_period : seconds(0);
-  plan.length = std::max(500 * system.duration, quota_periods);
-  for (models::change& later : plan.changes) later.at *= plan.length / system.plan.length;
+  for (models::client& pool : plan.clients) pool.steering = steering(pool);
   return plan;
+}
+
+models::scenario with_slow_refusals(models::scenario plan) {
+  plan.service.failure_time = seconds(0);
+  for (models::change& later : plan.changes) later.service.failure_time = seconds(0);
+  return plan;
+}
+
+score score_of(const models::scenario& plan, const models::simulation& run) {
+  models::client_totals all;
+  for (const models::client_result& pool : run.clients) {
+    all.succeeded += pool.total.succeeded;
+    all.refused += pool.total.refused;
+    all.work += pool.total.work;
+    all.response_time += pool.total.response_time;
+    all.unloaded_time += pool.total.unloaded_time;
+  }
+  return {.work = all.work / std::min(plan.length, run.clients.front().finished),
+          .latency = all.latency(),
+          .refused = static_cast<double>(all.refused) /
+                     static_cast<double>(all.refused + all.succeeded + 1)};
+}
+
+score best_fixed(const random_system& system) {
+  score best;
+  for (const std::size_t size :
+       std::set(system.promising_sizes.begin(), system.promising_sizes.end())) {
+    models::scenario plan = with_slow_refusals(system.plan);
+    plan.clients.resize(1);
+    plan.clients.front().steering = models::fixed(size);
+    const score got = score_of(plan, models::simulate(plan));
+    if (got.work > best.work) best = got;
+  }
+  return best;
 }
 
 }  // namespace flyball::bench

@@ -13,6 +13,7 @@
 #include <flyball/models/simulator.hpp>
 
 #include "experiments.hpp"
+#include "random_systems.hpp"
 
 namespace flyball::bench {
 namespace {
@@ -46,41 +47,62 @@ void competitor() {
 void instances() {
   constexpr std::size_t servers = 16;
   constexpr std::size_t hours = 24;
-  const auto setups =
-      std::to_array<std::pair<int, seconds>>({{2, 0s}, {2, 120s}, {8, 120s}, {8, 0s}});
+  struct setup {
+    std::size_t count;
+    seconds apart;
+    std::vector<double> sizes;  // which the instances take in turn
+    seconds epoch{0};
+  };
+  const std::vector<setup> setups{{3, 17s, {1}},          {8, 17s, {1}},
+                                  {32, 17s, {1}},         {8, 1h, {1}},
+                                  {32, 20min, {1}},       {8, 17s, {10}},
+                                  {8, 17s, {1, 2}},       {9, 17s, {0.5, 1, 2}},
+                                  {9, 17s, {0.25, 1, 4}}, {9, 17s, {0.25, 1, 4}, 4min}};
   std::vector<scenario> plans;
-  for (const auto& [count, epoch] : setups) {
+  for (const setup& one : setups) {
     scenario day{.service = {.stations = {{.servers = servers, .service_time = 25ms}, delay(75ms)}},
                  .clients = {},
                  .length = 24h,
                  .slices = hours};
-    for (int i = 0; i < count; ++i)
-      day.clients.push_back({tcc({.tuning = {.epoch = epoch}}), {{.from = i * 17s}}});
+    for (std::size_t i = 0; i < one.count; ++i) {
+      day.clients.push_back({.steering = tcc({.initial_limit = 2, .tuning = {.epoch = one.epoch}}),
+                             .input = {{.from = static_cast<double>(i) * one.apart}},
+                             .tasks = {.size = one.sizes[i % one.sizes.size()]},
+                             .clock_error = static_cast<double>(i % 5) * 50ms});
+    }
     plans.push_back(day);
   }
   const std::vector<simulation> runs = sweep(plans);
   fmt::print(
-      "| instances | epoch | utilisation | Jain's index | threads in all, hours 2 to 7 | hours 19 "
-      "to 24 | latency |\n"
-      "|---|---|---|---|---|---|---|\n");
+      "| instances | starts apart, s | tasks, ms | `epoch` | utilisation | latency | Jain's index "
+      "| threads in all, last hour |\n"
+      "|---|---|---|---|---|---|---|---|\n");
   for (std::size_t i = 0; i < runs.size(); ++i) {
-    double sum = 0;
-    double squares = 0;
-    double early = 0;
-    double late = 0;
-    for (const client_result& one : runs[i].clients) {
-      sum += one.total.work.count();
-      squares += std::pow(one.total.work.count(), 2);
-      for (std::size_t hour = 1; hour <= 6; ++hour) {
-        early += one.slices[hour].mean_limit / 6;
-        late += one.slices[hours - hour].mean_limit / 6;
+    const setup& one = setups[i];
+    std::string lengths;
+    double jain = 1;
+    double threads = 0;
+    for (std::size_t kind = 0; kind < one.sizes.size(); ++kind) {
+      lengths += fmt::format("{}{:g}", kind > 0 ? ", " : "", 100 * one.sizes[kind]);
+      double count = 0;
+      double sum = 0;
+      double squares = 0;
+      for (std::size_t at = kind; at < one.count; at += one.sizes.size()) {
+        const std::vector<client_totals>& slices = runs[i].clients[at].slices;
+        double work = 0;
+        for (std::size_t hour = hours / 2; hour < hours; ++hour) work += slices[hour].work.count();
+        ++count;
+        sum += work;
+        squares += work * work;
+        threads += slices.back().mean_limit;
       }
+      jain = std::min(jain, sum * sum / (count * squares));
     }
-    const auto& [count, epoch] = setups.at(i);
-    fmt::print("| {} | {} | {:.1f} % | {:.3f} | {:.0f} | {:.0f} | {:.2f} |\n", count,
-               epoch > 0s ? fmt::format("{:g} s", epoch.count()) : "none",
-               100 * sum / (servers * plans[i].length.count()), sum * sum / (count * squares),
-               early, late, runs[i].clients[0].total.latency());
+    const score all = score_of(plans[i], runs[i]);
+    fmt::print("| {} | {:g} | {} | {} | {:.1f} % | {:.2f} | {:.2f} | {:.0f} |\n", one.count,
+               one.apart.count(), lengths,
+               one.epoch > 0s ? fmt::format("{:g} s", one.epoch.count()) : "",
+               100 * all.work / servers, all.latency, jain, threads);
   }
 }
 
@@ -106,18 +128,16 @@ void wrong_decisions() {
     int decided = 0;
     int wrong = 0;
   };
-  std::array<tally, 3> tallies{{{"steps of up to 50 %"}, {"wider steps and doublings"}, {"all"}}};
+  std::array<tally, 3> tallies{{{"steps of up to 50 %"}, {"wider steps, and cuts"}, {"all"}}};
   for (std::size_t i = 0; i < systems; ++i) {
     const std::vector<double> curve = throughput_curve(plans[i].service.stations, 1024);
-    control_state before = control_state::base;
     for (const decision& made : logs[i]) {
-      if (std::exchange(before, made.state) != control_state::add_thread || made.compared_to == 0)
-        continue;
+      if (made.compared_to == 0) continue;
       // Eq. 12 to 14, on the true shortening of the gap between completions.
       const double shortening = 1 - curve[made.compared_from] / curve[made.compared_to];
       const double threshold = made.needed_gain / (1 + made.needed_gain);
       if (std::abs(shortening - threshold) <= rules.indifference / 2 * threshold) continue;
-      const bool wrong = (made.reason == decision_reason::step_paid) != (shortening > threshold);
+      const bool wrong = (made.gain >= made.needed_gain) != (shortening > threshold);
       for (const std::size_t kind : {2 * made.compared_to > 3 * made.compared_from ? 1U : 0U, 2U}) {
         ++tallies.at(kind).decided;
         tallies.at(kind).wrong += wrong ? 1 : 0;
@@ -125,7 +145,7 @@ void wrong_decisions() {
     }
   }
   fmt::print(
-      "| add or stop decisions outside the zone | count | wrong | allowed |\n|---|---|---|---|\n");
+      "| comparisons outside the zone | count | wrong | `1 - confidence` |\n|---|---|---|---|\n");
   for (const tally& one : tallies) {
     fmt::print("| {} | {} | {:.2f} % | {:.0f} % |\n", one.name, one.decided,
                100.0 * one.wrong / one.decided, 100 * (1 - rules.confidence));

@@ -12,6 +12,7 @@
 
 #include "scheduler/machine.hpp"
 #include "scheduler/room.hpp"
+#include "scheduler/tuner.hpp"
 #include "xargs/children.hpp"
 #include "xargs/command_line.hpp"
 #include "xargs/console.hpp"
@@ -22,6 +23,13 @@
 
 namespace flyball::xargs {
 namespace {
+
+// A job cannot give the pool hints.
+std::string for_the_shell(std::string_view warning) {
+  if (!warning.ends_with(detail::failure_hints)) return std::string(warning);
+  warning.remove_suffix(detail::failure_hints.size());
+  return std::string(warning) + "If the items are at fault, -P N runs a fixed number of jobs";
+}
 
 using namespace std::chrono_literals;
 
@@ -67,7 +75,7 @@ class runner {
             .tuning = asked_.jobs ? tuning() : source_->own_tuning(),
             .state_file = asked_.state_file,
             .trace_file = asked_.trace_file,
-            .on_warning = [this](std::string_view text) { console_.say(text); },
+            .on_warning = [this](std::string_view text) { console_.say(for_the_shell(text)); },
             .child_cpu_time = [this] { return children_.cpu_time(); }};
   }
 

@@ -48,21 +48,27 @@ class controller {
   controller& operator=(const controller&) = delete;
   ~controller();
 
-  // Reports the interval that ended at `now`, which must not run backwards. With `tuning::epoch`,
-  // count `now` from the Unix epoch; otherwise from anywhere. Throws std::invalid_argument for a
-  // negative or non-finite field, and then changes nothing.
+  // Reports the interval that ended at `now`, which must not run backwards. Instances that share a
+  // bottleneck keep in step if all count `now` from the Unix epoch; one that is alone may count
+  // from anywhere. Throws std::invalid_argument for a negative or non-finite field, and then
+  // changes nothing.
   void observe(moment now, const observation& seen);
 
-  // How many tasks may run at once.
+  // How many tasks may run at once. After refusals it dips below the last decision's for moments.
   [[nodiscard]] std::size_t limit() const;
   // How long after the last observation no task should start at all: zero, except after a
-  // retry-after and briefly while every task fails.
+  // retry-after and while refusals space the starts.
   [[nodiscard]] seconds hold() const;
   [[nodiscard]] control_state state() const;
 
   // Observe again after this long, or after this many failures if that is sooner.
   [[nodiscard]] seconds interval() const;
   [[nodiscard]] std::uint64_t failure_alarm() const;
+  // Whether starts are spaced by hold(). If so, also observe as each task ends, before the next
+  // starts; otherwise very quick tasks go in bursts.
+  [[nodiscard]] bool paced() const;
+  // Whether failures are what keeps the load down.
+  [[nodiscard]] bool backing_off() const;
 
   // A task older than this, while later ones succeed, is stuck and need not count as running.
   [[nodiscard]] seconds stuck_after() const;

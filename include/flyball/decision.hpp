@@ -34,9 +34,9 @@ enum class decision_reason : std::uint8_t {
   throughput_kept,      // a smaller size keeps enough of the peak
   throughput_lost,      // it does not
   more_evidence,        // the other size in a comparison needs samples
-  failures_surged,      // braking: failures rose at a size that had few
+  failures_surged,      // braking: the service seems to refuse
   failures_eased,       // the brake is released
-  quota_found,          // recurring surges showed a quota, and tasks are paced to it
+  quota_found,          // surges showed a quota or a cap, and the load is kept just below it
   no_completions,       // nothing has ended for a long time, so more tasks may start
   completions_resumed,  // and now something has
   bounds_changed,       // the caller moved the bounds
@@ -47,7 +47,7 @@ struct decision {
   control_state state = control_state::base;  // the state entered
   decision_reason reason = decision_reason::base_measured;
   std::size_t old_limit = 0;
-  std::size_t new_limit = 0;  // a rise to an untried size is made gradually
+  std::size_t new_limit = 0;
 
   // The measurement at `old_limit`; zero when there is none.
   double throughput = 0;        // work per second

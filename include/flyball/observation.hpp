@@ -20,7 +20,7 @@ enum class outcome : std::uint8_t {
 struct observation {
   seconds elapsed{0};
   // Running tasks integrated over the interval: `limit * elapsed` under a backlog. Clearly less
-  // means that input ran out, and nothing is learned from the interval.
+  // means that input ran out, and that the limit was not what held the tasks back.
   seconds busy{0};
   // Processor time that the tasks used, if known.
   seconds cpu{0};
@@ -35,6 +35,11 @@ struct observation {
   seconds retry_after{0};   // the longest pause that the service asked for
   // Included in `succeeded`, `work`, `success_time` and `root_time`, and not in `failed`.
   std::uint64_t bad_items = 0;
+  // The successes that took under `instant`, such as cache hits, and their part of `work`. Among
+  // far slower tasks they are only noise.
+  std::uint64_t instants = 0;
+  double instant_work = 0;
+  static constexpr seconds instant{100e-6};
 
   // Adds one task that ended in the interval.
   void record(outcome result, seconds duration, double weight = 1) {
@@ -42,6 +47,8 @@ struct observation {
       ++succeeded;
       bad_items += result == outcome::bad_item ? 1 : 0;
       work += weight;
+      instants += duration < instant ? 1U : 0U;
+      instant_work += duration < instant ? weight : 0;
       success_time += duration;
       root_time += std::sqrt(duration.count());
     } else {
@@ -67,6 +74,8 @@ struct observation {
     root_time += next.root_time;
     if (next.retry_after > retry_after) retry_after = next.retry_after;
     bad_items += next.bad_items;
+    instants += next.instants;
+    instant_work += next.instant_work;
     return *this;
   }
 };

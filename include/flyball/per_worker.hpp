@@ -7,6 +7,7 @@
 // destructor of per_worker destroys those still open; no task may be using one then.
 #pragma once
 
+#include <chrono>
 #include <concepts>
 #include <functional>
 #include <memory>
@@ -15,6 +16,9 @@
 namespace flyball {
 
 namespace detail {
+
+// The running task has spent the time since `began` on something that later ones need not repeat.
+void discount_setup(std::chrono::steady_clock::time_point began) noexcept;
 
 class thread_values {
  public:
@@ -49,8 +53,12 @@ class per_worker {
 
   [[nodiscard]] T& get() {
     std::shared_ptr<void>& own = values_.own();
-    // NOLINTNEXTLINE(modernize-make-shared): T need not be movable
-    if (!own) own = std::shared_ptr<T>(new T(make_()));
+    if (!own) {
+      const auto began = std::chrono::steady_clock::now();
+      // NOLINTNEXTLINE(modernize-make-shared): T need not be movable
+      own = std::shared_ptr<T>(new T(make_()));
+      detail::discount_setup(began);
+    }
     return *static_cast<T*>(own.get());
   }
   [[nodiscard]] T& operator*() { return get(); }

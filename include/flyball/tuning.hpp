@@ -16,7 +16,7 @@
 namespace flyball {
 
 enum class rule_set : std::uint8_t {
-  adaptive,  // sequential tests, doubling, jumps by Little's law, exploration on a budget
+  adaptive,  // slow start, probes in step with the clock, and a ceiling on refusals
   paper,     // fixed sample sizes, fixed steps and a fixed period, as published
 };
 
@@ -29,7 +29,7 @@ struct tuning {
   double required_gain = 0.14;
   // w: the cut that opens a tuning cycle. Deeper costs more work (Eq. 2 bounds it).
   double base_cut = 0.39;
-  // r: one step down under the paper's rules. The adaptive rules bisect instead.
+  // r: one step down under the paper's rules. The adaptive rules estimate instead.
   double removal_step = 0.10;
   // The share of the peak throughput to settle at. Higher means longer queues at the bottleneck.
   double keep = 0.95;
@@ -52,9 +52,10 @@ struct tuning {
   // limit for very slow tasks sooner, and overshoots further on a narrow bottleneck.
   seconds patience = std::chrono::seconds(1);
 
-  // When not zero, tuning cycles start at the multiples of this period on the wall clock and
-  // advance in step. Give three or more instances that share a bottleneck the same value, of at
-  // least 1,000 task durations; their clocks should agree to within 1 % of it.
+  // Tuning cycles start at multiples of a period on the wall clock and advance in step. Zero lets
+  // the tasks' length choose the period. If instances with very unlike tasks share a bottleneck,
+  // give all the same value, of at least 300 times the longest; their clocks should agree to within
+  // 1 % of it.
   seconds epoch{0};
 
   // Accept parameters that break Eq. 1 or 2, and so take more than half of a shared bottleneck.

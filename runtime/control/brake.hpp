@@ -1,51 +1,38 @@
-// The answer to a surge of failures at a size that had few: cut the limit until they stop.
+// The first answer to refusals, and to a service that only times out: each takes part of a slot off
+// the load, and each clean round doubles it again. The cause could be an outage or a run of bad
+// items, so the brake has a floor at which neither costs more than a few times what it must.
 #pragma once
 
-#include <cstddef>
-#include <cstdint>
-
-#include <flyball/observation.hpp>
+#include "control/rules.hpp"
 
 namespace flyball::detail {
 
 class brake {
  public:
-  enum class action : std::uint8_t { none, tightened, released };
+  // Every reading, first. `served` tasks were taken by the service.
+  void watch(const reading& next, double served, double refusals, const context& shared);
+  // Then, while there is a ceiling at `level`. `load` was in force, and a task stands for `unit`.
+  void apply(const reading& next, double refusals, double load, double level, seconds unit,
+             const context& shared);
+  void release() { factor_ = 1; }
 
-  // `usual` is what the `surge` was measured against.
-  brake(std::size_t size, std::size_t least, const observation& usual, const observation& surge);
-
-  [[nodiscard]] action add(const observation& seen);
-
-  [[nodiscard]] std::size_t limit() const { return limit_; }
-  // Whether the last thread is being kept from failing faster than it would succeed, and for how
-  // long it should wait now.
-  [[nodiscard]] bool paces() const;
-  [[nodiscard]] seconds pace() const { return pace_; }
-
-  [[nodiscard]] std::size_t surge_size() const { return surge_size_; }
-  // Whether tasks failed even at the lowest limit, and whether they did so among successes.
-  [[nodiscard]] bool was_futile() const { return failed_alone_; }
-  [[nodiscard]] bool was_mixed() const { return mixed_ && !outage_; }
-  [[nodiscard]] const observation& usual() const { return usual_; }
+  [[nodiscard]] double factor() const { return factor_; }
+  // Whether tasks that used to succeed now all time out.
+  [[nodiscard]] bool timing_out() const { return timing_out_; }
+  [[nodiscard]] seconds since_success() const { return since_success_; }
+  // Since the first refusal after the last success.
+  [[nodiscard]] seconds unanswered() const { return unanswered_; }
 
  private:
-  std::size_t surge_size_;
-  std::size_t least_;
-  std::size_t limit_;
-  observation usual_;
-  std::uint64_t telling_;  // successes that would hardly pass if the failures went on
-  observation window_;     // of tasks begun since the last cut
-  seconds since_cut_{0};
-  seconds age_{0};
-  seconds pace_{0};
-  std::uint64_t failure_run_ = 0;
-  bool failed_alone_ = false;
-  bool mixed_ = false;
-  bool outage_ = false;  // everything failed, even at the lowest limit
-};
+  double factor_ = 1;
+  seconds since_shift_{0};
+  seconds since_success_{0};
+  seconds unanswered_{0};
+  double recent_successes_ = 0;  // within about `tuning::patience` before that
 
-// Whether failures reported from `age` after a change on may have begun before it.
-[[nodiscard]] bool failures_predate(const observation& window, seconds age);
+  double timeouts_ = 0;  // since the last success
+  double success_share_ = 1;
+  bool timing_out_ = false;
+};
 
 }  // namespace flyball::detail

@@ -1,4 +1,4 @@
-// Watches the batches at one size for a sign that the system is no longer the one measured.
+// Watches the batches at one load for a change in the work or the service.
 #pragma once
 
 #include <cstdint>
@@ -7,32 +7,32 @@
 
 namespace flyball::detail {
 
-enum class change : std::uint8_t { none, durations, throughput, drastic };
+// In rising order of consequence.
+enum class change : std::uint8_t { none, throughput, durations, drastic };
 
 class change_detector {
  public:
-  change_detector(double significant_change, const measurement& known)
-      : significant_(significant_change), reference_(known), recent_(known) {}
+  // `significant` is a share of the throughput.
+  explicit change_detector(double significant, const measurement& reference = {})
+      : significant_(significant), reference_(reference) {}
 
+  // The load has been multiplied or divided by `factor`, which may explain as much of a change.
+  void load_moved(double factor);
   [[nodiscard]] change add(const batch& next);
-
-  // Whether the latest batches look like a drastic change that is not certain yet.
-  [[nodiscard]] bool doubts() const { return doubts_; }
-  // The latest stretch of ordinary batches.
-  [[nodiscard]] measurement recent() const { return measurement(recent_) += growing_; }
 
  private:
   [[nodiscard]] change check_throughput();
   [[nodiscard]] change check_durations(const batch& next);
-  void accept_suspect();
 
   double significant_;
-  measurement reference_;  // fixed once precise, so that a slow drift shows too
-  measurement suspect_;    // the run of batches that has strayed from it: a CUSUM
-  measurement recent_;
-  measurement growing_;  // replaces recent_ when long enough
-  observation shape_;    // the latest durations
-  bool doubts_ = false;
+  double slack_ = 0;
+  measurement reference_;
+  measurement suspect_;  // the latest batches, for as long as they differ from it
+  measurement last_;
+  observation shape_;
+  double least_spread_ = 0;
+  double windows_ = 0;
+  bool narrowed_ = false;
 };
 
 }  // namespace flyball::detail

@@ -1,72 +1,78 @@
-// Throughput at one size, with its error, from batch means.
+// How long work takes at one load, with its error, from batch means. By Little's law, throughput is
+// the load over that time.
 #pragma once
 
 #include <cstddef>
 
 #include <flyball/observation.hpp>
 
+#include "control/constants.hpp"
+
 namespace flyball::detail {
 
-// A stall this short says more about the machine than about the load: a disk flushes its journal, a
-// collector runs, a virtual processor waits for a real one. No alarm is raised that one explains.
-inline constexpr seconds hiccup = std::chrono::milliseconds(50);
+// How much more the totals of neighbouring batches differ than independent samples would explain.
+struct scatter {
+  double time = 1;      // (sigma / mu)^2 of the gaps between completions
+  double failures = 1;  // 1 if items fail independently, more if they fail in runs
+};
 
-// At least one round (one completion per thread) of clean observations at a constant size. Gaps
-// between completions are correlated within a round, so variance is only taken between batches.
+// At least a round of clean observations at one load. Gaps between completions are correlated
+// within a round, so variance is only taken between batches.
 struct batch {
   observation seen;
-  seconds time{0};   // what the work is divided by; see meter::close_batch
-  double noise = 0;  // the meter's running estimate, a prior for measurement::noise
+  observation timed;  // the tasks whose durations count, as successes
+  seconds time{0};    // that their work took
+  scatter noise;      // the meter's running estimate
 };
 
 class measurement {
  public:
-  void add(const batch& next);
+  measurement() = default;
+  explicit measurement(const batch& one);
   measurement& operator+=(const measurement& later);
 
   [[nodiscard]] const observation& seen() const { return seen_; }
+  [[nodiscard]] const observation& timed() const { return timed_; }
   [[nodiscard]] std::size_t batches() const { return batches_; }
-  [[nodiscard]] double samples() const { return static_cast<double>(seen_.succeeded); }
+  [[nodiscard]] double samples() const { return static_cast<double>(timed_.succeeded); }
+  [[nodiscard]] bool empty() const { return timed_.work <= 0 || time_ <= 0; }
 
-  // Work per second.
+  // Successful work per second.
   [[nodiscard]] double throughput() const;
-  // Its logarithm, finite even when nothing succeeded.
-  [[nodiscard]] double log_throughput() const;
+  // The logarithm of the time for a unit of work, and its variance.
+  [[nodiscard]] double log_time() const;
+  [[nodiscard]] double variance() const;
   // (sigma / mu)^2 of independent gaps that would make the total vary as much as it does.
   [[nodiscard]] double noise() const;
-  // Of log_throughput(); about the squared relative error.
-  [[nodiscard]] double variance() const;
+  [[nodiscard]] const scatter& expected_noise() const { return prior_; }
 
  private:
   observation seen_;
+  observation timed_;
   std::size_t batches_ = 0;
   double time_ = 0;
   double work_squares_ = 0;
   double time_squares_ = 0;
   double work_times_time_ = 0;
-  double prior_noise_ = 0;
+  scatter prior_;
 };
 
-// The log of `after`'s throughput over `before`'s, and its standard error.
-struct difference {
-  double gain;
-  double error;
+// How much longer work takes, as a logarithm. A clear rise in failures counts as longer too.
+struct slowdown {
+  double value = 0;
+  double variance = 0;
+  bool by_failures = false;
 
-  [[nodiscard]] static difference between(const measurement& before, const measurement& after);
+  // Neither may be empty. A change in failures within `chance` standard errors is left out.
+  [[nodiscard]] static slowdown between(const measurement& before, const measurement& after,
+                                        double chance = constants::clearly);
+
+  [[nodiscard]] double at_least(double standard_errors) const;
+  [[nodiscard]] double at_most(double standard_errors) const { return at_least(-standard_errors); }
 };
 
-// A stand-in for the squared coefficient of variation of durations that a heavy tail cannot
-// blow up: 0 when they are constant, about 1 when exponential, sigma^2 when lognormal.
+// A stand-in for the squared coefficient of variation of the successes' durations that a heavy tail
+// cannot blow up: 0 when they are constant, about 1 when exponential, sigma^2 when lognormal.
 [[nodiscard]] double spread(const observation& seen);
-
-// The log-likelihood ratio for `after` having a higher share of failures than `before`; zero if
-// the rise is too small to matter.
-[[nodiscard]] double failure_evidence(const observation& before, const observation& after);
-
-// At about five standard errors, as the question is asked at every observation, for days.
-[[nodiscard]] inline bool fails_more(const observation& before, const observation& after) {
-  constexpr double beyond_doubt = 12;
-  return failure_evidence(before, after) > beyond_doubt;
-}
 
 }  // namespace flyball::detail

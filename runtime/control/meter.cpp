@@ -1,141 +1,260 @@
 #include "control/meter.hpp"
 
 #include <algorithm>
-#include <chrono>
 #include <cmath>
+#include <utility>
+
+#include "control/bounds.hpp"
+#include "control/constants.hpp"
 
 namespace flyball::detail {
-namespace {
 
-using namespace std::chrono_literals;
+using namespace constants;
 
-// A batch spans at least a time slice of the operating system, whose noise it must average.
-constexpr seconds shortest_batch = 4ms;
+bool starved(const observation& seen, std::size_t limit) {
+  return seen.busy < full * real(limit) * seen.elapsed;
+}
 
-// Moves a running mean of `count` samples toward `value`, remembering at most `memory` samples.
-template <class T>
-void blend(T& mean, double& count, T value, double weight, double memory) {
+void meter::recent_durations::add(seconds time, double roots, double count, std::size_t limit) {
+  if (time <= seconds(0)) return;
+  const double tasks = std::max(duration_memory, 2 * real(limit));
+  const double kept =
+      roots_ > 0 ? std::exp(-(time / typical() + count / spread_samples) / tasks) : 0;
+  time_ = kept * time_ + time;
+  roots_ = kept * roots_ + roots;
+}
+
+seconds meter::recent_durations::typical() const {
+  return seconds(roots_ > 0 ? std::pow(time_.count() / roots_, 2) : 0);
+}
+
+void meter::running_mean::add(double value, double weight, double memory) {
   count = std::min(count, memory) + weight;
   mean += (value - mean) * (weight / count);
 }
 
-}  // namespace
+reading meter::add(moment now, const observation& seen, std::size_t limit, std::size_t cores) {
+  reading made{.now = now,
+               .seen = seen,
+               .timed = {},
+               .refused = 0,
+               .timed_out = 0,
+               .full = !starved(seen, limit),
+               .held = seconds(0),
+               .closed = {}};
+  const bool paused = made.full && ends_pause(seen, limit);
+  if (!paused || seen.failed > 0) time_tasks(made, limit);
+  silence_ = !made.full || seen.ended() > 0 ? seconds(0) : silence_ + seen.elapsed;
+  watch_processor(seen, cores);
+  if (made.refused > 0 && !computes_) processor_ = {};
 
-bool starved(const observation& seen, std::size_t limit) {
-  // Slack for the moments in which a freed slot is being handed over.
-  constexpr double least_occupancy = 0.9;
-  return seen.busy < least_occupancy * static_cast<double>(limit) * seen.elapsed;
-}
-
-bool draining(const observation& seen, std::size_t limit) {
-  return seen.busy > (1.02 * static_cast<double>(limit) + 0.25) * seen.elapsed;
-}
-
-std::optional<batch> meter::add(const observation& seen, std::size_t limit) {
-  const bool idle = starved(seen, limit);
-  const bool paused = !idle && ends_pause(seen, limit);
-  silence_ = idle || seen.ended() > 0 ? seconds(0) : silence_ + seen.elapsed;
-  track_duration(seen, limit);
-
-  if (idle || paused || draining(seen, limit)) {
+  // More tasks run than the limit allows for a while after it is lowered.
+  const bool draining = full * seen.busy > real(limit) * seen.elapsed;
+  if (paused || draining) {
     settle();
-    return std::nullopt;
+    return made;
   }
-  open_ += seen;
-  if (seen.ended() == 0 || !is_round(open_, limit)) return std::nullopt;
-  if (settling_ > 0) {
-    --settling_;
+  observation counted = seen;
+  counted.failed -= made.refused;
+  open_.seen += counted;
+  open_.timed += made.timed;
+  if (seen.ended() == 0 || !is_round(open_, limit)) return made;
+  if (std::exchange(settling_, false)) {
     open_ = {};
-    return std::nullopt;
+  } else if (open_.seen.elapsed >= shortest_batch) {
+    made.closed = close_batch();
   }
-  if (open_.elapsed < shortest_batch) return std::nullopt;
-  return close_batch(limit);
+  return made;
 }
 
-void meter::settle(int rounds) {
+// When tasks have just become much quicker, the batch's own durations are the better guide.
+bool meter::is_round(const batch& open, std::size_t limit) const {
+  const observation& timed = open.timed;
+  if (open.seen.elapsed >= round()) return !settling_ || open.seen.ended() >= limit;
+  return timed.succeeded >= limit && timed.success_time >= full * timed.busy &&
+         timed.root_time > 0 &&
+         timed.elapsed.count() >= 2 * std::pow(timed.success_time.count() / timed.root_time, 2);
+}
+
+void meter::settle() {
   open_ = {};
-  settling_ = std::max(settling_, rounds);
+  settling_ = true;
   previous_.reset();
 }
 
-void meter::track_duration(const observation& seen, std::size_t limit) {
-  if (seen.ended() == 0) return;
-  // Quick failures say nothing about how long a round takes.
-  const bool failures = seen.succeeded == 0;
-  const auto count = static_cast<double>(failures ? seen.failed : seen.succeeded);
-  seconds time = failures ? seen.failure_time : seen.success_time;
-  if (time <= seconds(0)) time = seen.busy;  // Little's law, for callers that time no task
-  if (failures && time / count < duration_) return;
-  blend(duration_, duration_samples_, time / count, count,
-        std::max(16.0, 2 * static_cast<double>(limit)));
+bool meter::are_refusals(double count, seconds each) const {
+  if (computes_ && !stale()) return false;
+  if (duration() == seconds(0) && each < local_failure) return false;
+  const seconds longest =
+      duration() > seconds(0)
+          ? std::max(refusal_share * seconds(success_root_.mean * success_root_.mean), refusal_time)
+          : blind_refusal_time;
+  // Among slower failures, one or two may be that quick by chance.
+  return each < longest &&
+         (slow_failure() == seconds(0) || each < refusal_time || count >= refusal_burst ||
+          (refusal_time_.count >= refusal_burst && each.count() < 2 * refusal_time_.mean));
 }
 
-// A pause is a silence far beyond both a task's duration (threads may finish in step) and the
-// usual gap, or an interval that the observer itself slept through. Silences that keep coming are
-// how the workload is, and count.
-bool meter::ends_pause(const observation& seen, std::size_t limit) {
-  constexpr double unusual_durations = 1.5;
-  constexpr double unusual_gaps = 25;
-  constexpr int batches_between_pauses = 3;
-
-  if (seen.ended() == 0 || batches_since_pause_ < batches_between_pauses) return false;
-  const seconds gap = duration_ / static_cast<double>(limit);
-  const seconds unexplained = seen.elapsed - 4 * static_cast<double>(seen.ended()) * gap;
-  const seconds quiet = silence_ + std::max(unexplained, seconds(0));
-  if (quiet <= std::max({unusual_durations * duration_, unusual_gaps * gap, shortest_batch})) {
-    return false;
+// Failures that take as long as successes are work like any other. The rest are not timed.
+void meter::time_tasks(reading& made, std::size_t limit) {
+  const observation& seen = made.seen;
+  observation& timed = made.timed;
+  timed = {.elapsed = seen.elapsed,
+           .busy = seen.busy,
+           .succeeded = seen.succeeded,
+           .work = seen.work,
+           .success_time = seen.success_time,
+           .root_time = seen.root_time};
+  if (seen.succeeded > 0) {
+    // Little's law, for callers that time no task.
+    if (timed.success_time == seconds(0)) timed.success_time = seen.busy + silence_;
+    if (timed.root_time == 0) {
+      timed.root_time = std::sqrt(timed.success_time.count() * real(seen.succeeded));
+    }
+    successes_.add(timed.success_time, timed.root_time, real(seen.succeeded), limit);
+    all_.add(timed.success_time, timed.root_time, real(seen.succeeded), limit);
+    if (successes_.typical() > instant_factor * observation::instant) {
+      const std::uint64_t instants = std::min(seen.instants, seen.succeeded);
+      timed.succeeded -= instants;
+      timed.work = instants < seen.succeeded ? std::max(0.0, timed.work - seen.instant_work) : 0;
+      // As if they had taken no time at all, which is not far off.
+      timed.root_time =
+          std::min(timed.root_time, std::sqrt(timed.success_time.count() * real(timed.succeeded)));
+    }
+    if (timed.succeeded > 0)
+      success_root_.add(timed.root_time / real(timed.succeeded), real(timed.succeeded),
+                        duration_memory);
+    slow_time_.count *= std::exp(-real(seen.succeeded) / spread_samples);
   }
+  forget_slower_work(made);
+  if (seen.failed == 0) return;
+
+  const double count = real(seen.failed);
+  const seconds each = seen.failure_time / count;
+  const double roots = count * std::sqrt(each.count());
+  const bool blind = duration() == seconds(0);
+  if (are_refusals(count, each)) {
+    refusal_time_.add(each.count(), count, duration_memory);
+    made.refused = seen.failed;
+    if (!blind) return;
+  } else {
+    slow_time_.add(each.count(), count, duration_memory);
+    if (!blind && slow_failure() > timeout_factor * duration()) made.timed_out = seen.failed;
+  }
+  all_.add(seen.failure_time, roots, count, limit);
+  if (made.timed_out > 0) return;
+  timed += {.succeeded = seen.failed,
+            .work = count * weight_,
+            .success_time = seen.failure_time,
+            .root_time = roots};
+}
+
+// Quick tasks hardly count among slow ones, but may have taken their place altogether.
+void meter::forget_slower_work(const reading& made) {
+  quick_ += made.timed;
+  quick_.failure_time += made.seen.failure_time;
+  if (quick_.busy > successes_.typical()) quick_ = {};
+  if (real(quick_.succeeded) * negligible_time < 1) return;
+  const observation run = std::exchange(quick_, {});
+  if (run.success_time + run.failure_time < full * run.busy) return;
+  successes_ = {};
+  successes_.add(run.success_time, run.root_time, real(run.succeeded), 1);
+  all_ = successes_;
+}
+
+void meter::watch_processor(const observation& seen, std::size_t cores) {
+  processor_ += seen;
+  if (processor_.elapsed < shortest_batch / 2 && !(computes_ && seen.cpu == seconds(0))) return;
+  const observation span = std::exchange(processor_, {});
+  const seconds open = std::min(span.busy, real(cores) * span.elapsed);
+  const seconds ended_time = span.success_time + span.failure_time;
+  const bool only_fails = span.succeeded == 0 && successes_.typical() == seconds(0);
+  const bool tiny = ended_time > seconds(0) && round() < (only_fails ? local_failure : tiny_task);
+  fills_cores_ = cores > 0 && (tiny || span.cpu >= computing * real(cores) * span.elapsed);
+  if (cores > 0 && span.cpu > waiting * open && round() < slowest_hit) {
+    unused_for_ = seconds(0);
+  } else if (span.cpu < idling * open) {
+    unused_for_ += std::min(span.elapsed, span.busy);
+  }
+  if (cores > 0 && (tiny || (2 * span.busy > span.elapsed && span.cpu >= computing * open))) {
+    computes_ = true;
+    waited_ = seconds(0);
+  } else if (span.cpu < waiting * open) {
+    waited_ += open / std::max(1.0, open / span.elapsed);
+    if (computes_ && waited_ >= hiccup) {
+      computes_ = false;
+      successes_ = all_ = {};
+    }
+  }
+}
+
+// A pause is a silence far beyond the usual, or an interval that the observer itself slept through.
+bool meter::ends_pause(const observation& seen, std::size_t limit) {
+  if (seen.ended() == 0 || batches_since_pause_ < batches_between_pauses) return false;
+  const seconds gap = round() / real(limit);
+  const seconds unexplained = seen.elapsed - pause_gaps * real(seen.ended()) * gap;
+  const seconds quiet = silence_ + std::max(unexplained, seconds(0));
+  if (quiet <= std::max({pause_rounds * round(), pause_gaps * gap, shortest_batch})) return false;
   batches_since_pause_ = 0;
   return true;
 }
 
-bool meter::is_round(const observation& seen, std::size_t limit) const {
-  // The second condition matters when quick failures make up the count.
-  return seen.ended() >= limit && (seen.failed == 0 || seen.elapsed >= duration_);
-}
-
-// Dividing by busy time suffers from where the batch cuts the tasks in flight, which matters when
-// there are few rounds. Dividing by the ended tasks' durations does not, but lags unless they are
-// all much the same, so it is used only as far as they are known to be.
-batch meter::close_batch(std::size_t limit) {
-  constexpr double spread_memory = 200;
-  if (open_.succeeded > 1) {
-    blend(spread_, spread_samples_, spread(open_), static_cast<double>(open_.succeeded - 1),
-          spread_memory);
-  } else if (previous_) {
-    blend(spread_, spread_samples_, spread(observation(previous_->seen) += open_), 1,
-          spread_memory);
+// Busy time suffers from where the batch cuts the tasks in flight, which matters when there are few
+// rounds. The ended tasks' durations do not, but they lag unless they are all much the same.
+batch meter::close_batch() {
+  batch closed = std::exchange(open_, {});
+  const observation& timed = closed.timed;
+  if (closed.seen.succeeded > 0) weight_ = closed.seen.work / real(closed.seen.succeeded);
+  observation sample = timed;
+  if (previous_) sample += previous_->timed;
+  if (sample.succeeded > 1 && timed.succeeded > 0) {
+    spread_.add(spread(sample), real(timed.succeeded), noise_memory * duration_memory);
   }
-  const seconds ended_time = open_.success_time + open_.failure_time;
-  constexpr double settled_samples = 100;
-  const double doubt = spread_samples_ < settled_samples ? 10 / (10 + spread_samples_) : 0;
-  const double trust_in_busy =
-      ended_time > seconds(0) ? std::min(1.0, 4 * std::sqrt(spread_) + doubt) : 1;
-  batch closed{.seen = open_,
-               .time = (trust_in_busy * open_.busy + (1 - trust_in_busy) * ended_time) /
-                       static_cast<double>(limit)};
-  track_noise(closed);
+  // Timeouts are not timed, and only busy time has the slots that they took.
+  const bool timing_out = duration() > seconds(0) && slow_failure() > timeout_factor * duration();
+  const double trust_in_busy = timing_out ? 1 : std::min(1.0, spread_.mean);
+  closed.time = trust_in_busy * timed.busy + (1 - trust_in_busy) * timed.success_time;
+
+  if (previous_) track_noise(*previous_, closed);
   // Before there are batches to compare, durations are the only guide.
-  constexpr double guess_batches = 4;
-  closed.noise =
-      (guess_batches * spread_ + noise_batches_ * noise_) / (guess_batches + noise_batches_);
+  const double guess = (1 + spread_.count * spread_.mean) / (1 + spread_.count);
+  closed.noise = {.time = (noise_prior * guess + time_noise_.count * time_noise_.mean) /
+                          (noise_prior + time_noise_.count),
+                  .failures = std::max(1.0, failure_noise_.mean)};
   previous_ = closed;
-  open_ = {};
-  batches_since_pause_ = std::min(batches_since_pause_ + 1, 1000);
+  ++batches_since_pause_;
   return closed;
 }
 
-// From neighbouring batches at one size, so that the estimate carries over to the next size.
-void meter::track_noise(const batch& closed) {
-  constexpr double memory = 40;
-  if (!previous_ || previous_->seen.work + closed.seen.work <= 0) return;
-  const double work = previous_->seen.work + closed.seen.work;
-  const double time_share = closed.time / (closed.time + previous_->time);
-  if (time_share <= 0 || time_share >= 1 || std::isnan(time_share)) return;
-  const double residual = closed.seen.work / work - time_share;
-  const auto samples = static_cast<double>(previous_->seen.succeeded + closed.seen.succeeded);
-  blend(noise_, noise_batches_, residual * residual * samples / (time_share * (1 - time_share)), 1,
-        memory);
+// From neighbouring batches at one load, so that the estimates carry over to the next.
+void meter::track_noise(const batch& before, const batch& after) {
+  // How far the second's share of a total is from its share of the exposure, in variances.
+  const auto residual = [](double first, double second, double exposure) {
+    return std::pow(second / (first + second) - exposure, 2) / (exposure * (1 - exposure));
+  };
+  if (before.time > seconds(0) && after.time > seconds(0) &&
+      before.timed.work + after.timed.work > 0) {
+    const double exposure = std::clamp(after.time / (before.time + after.time), 1e-6, 1 - 1e-6);
+    double found = real(before.timed.succeeded + after.timed.succeeded) *
+                   residual(before.timed.work, after.timed.work, exposure);
+    ++since_outlier_;
+    if (const double usual = outlier * before.noise.time; found > usual) {
+      const bool recurs = since_outlier_ > 2 && since_outlier_ < noise_memory;
+      const double allowed = recurs ? std::max(usual, last_outlier_) : usual;
+      last_outlier_ = since_outlier_ > 2 ? found : std::max(found, last_outlier_);
+      since_outlier_ = 0;
+      found = std::min(found, allowed);
+    }
+    time_noise_.add(found, 1, noise_memory);
+  }
+  const double failed = real(before.seen.failed + after.seen.failed);
+  const double ended = real(before.seen.ended() + after.seen.ended());
+  if (failed > 0 && failed < ended) {
+    failure_noise_.add(failed / (1 - failed / ended) *
+                           residual(real(before.seen.failed), real(after.seen.failed),
+                                    real(after.seen.ended()) / ended),
+                       1, noise_memory);
+  }
 }
 
 }  // namespace flyball::detail

@@ -4,178 +4,226 @@
 #include <cmath>
 #include <utility>
 
+#include "control/constants.hpp"
+
 namespace flyball::detail {
 
-using enum control_state;
+using namespace constants;
 using enum decision_reason;
 
-search::search(const tuning& parameters, const headroom& room)
-    : tuning_(parameters),
-      judge_(parameters),
-      room_(room),
-      detector_(parameters.significant_change, {}) {}
-
-std::optional<std::size_t> search::retreat() const {
-  const bool growing = state_ == add_thread || state_ == max;
-  if (growing && size_ > low_ && adaptive()) return low_;
-  return std::nullopt;
+search::search(context& shared, const controller_options& options)
+    : shared_(&shared),
+      agenda_(shared.parameters),
+      knee_(shared.parameters),
+      detector_(shared.parameters.significant_change),
+      load_(
+          room().fit(real(options.warm_start ? options.warm_start->limit : options.initial_limit))),
+      home_(load_),
+      most_(room().most) {
+  if (!options.warm_start) return;
+  wall_ = options.warm_start->wall > load_ ? options.warm_start->wall : 0;
+  phase_ = phase::before;
+  knee_.reset(real(load_), wide_doubt);
 }
 
-const measurement& search::baseline() const { return curve_.around(retreat().value_or(size_)); }
-
-decision search::restart(std::size_t size, decision_reason why, bool doubling) {
-  curve_ = {};
-  detector_ = {tuning_.significant_change, {}};
-  errand_ = why == period_over ? errand::cycle : errand::survey;
-  flat_cuts_ = 0;
-  rounds_left_ = 0;
-  size = room_.fit(real(size));
-  if (!doubling)
-    return aligned() ? begin_in_step(size, why) : enter_base(size, tuning_.base_cut, why);
-  doubling_ = adaptive();
-  low_ = high_ = size;
-  return move(base, size, why);
-}
-
-decision search::undo_step(std::size_t level, decision_reason why) {
-  const std::size_t wall = std::max(level, low_ + 1);
-  room_.hit_wall(wall);
-  gentle_wall_ = false;
-  curve_.forget(low_ + 1);
-  errand_ = errand::cycle;
-  rounds_left_ = 0;
-  if (aligned()) return enter_steady(std::clamp(paid_, low_, wall - 1), why);
-  high_ = low_;
-  // One look at the old size lets the damage drain, and shows whether the step was to blame.
-  return move(doubling_ ? base : add_thread, low_, why);
-}
-
-void search::spend(const observation& seen) {
-  if (state_ == steady || errand_ == errand::peek || errand_ == errand::review) {
-    rested_ += seen.elapsed;
-  } else {
-    ledger_.add(size_, seen);
+control_state search::state() const {
+  switch (phase_) {
+    case phase::before:
+    case phase::cut: return control_state::base;
+    case phase::climbing:
+    case phase::between: return control_state::add_thread;
+    case phase::step_up: return control_state::max;
+    case phase::after: return control_state::remove_thread;
+    default: return control_state::steady;
   }
 }
 
-std::optional<decision> search::add(const batch& next, moment now) {
-  if (aligned()) read_clock(now);
-  curve_.add(size_, next);
-  const change noticed = detector_.add(next);
-  if (adaptive() && noticed != change::drastic && detector_.doubts()) return std::nullopt;
-  if (state_ == steady) return aligned() ? await_epoch(noticed) : in_steady(noticed);
-  if (aligned()) return rounds_left_ > 0 ? in_step() : start_alone();
-  if (adaptive() && (noticed == change::drastic || curve_.contradicts(size_))) {
-    room_.recall_wall(0);
-    return restart(state_ == base ? high_ : size_, throughput_changed, false);
+std::optional<decision> search::observe(const reading& next) {
+  agenda_.advance(next.now, next.seen.elapsed, estimates().round());
+  track_demand(next.seen);
+  if (const step made = follow_processor()) return made;
+  if (phase_ == phase::climbing) return in_climb(next);
+  if (const step made = follow_changes(next)) return made;
+  return phase_ == phase::resting ? at_rest(next) : in_cycle(next);
+}
+
+std::optional<decision> search::observe_capped(const reading& next, bool refused) {
+  if (phase_ == phase::climbing) return in_climb(next);
+  recent_.clear();
+  if (phase_ == phase::resting) return std::nullopt;
+  if (refused && phase_ == phase::step_up) {
+    wall_ = load_;
+    return rest(home_, step_refused);
   }
-  switch (state_) {
-    case base: return in_base();
-    case add_thread: return in_add_thread();
-    case max: return in_max();
-    default: return in_remove_thread();
+  owes_survey_ = !plan_.first;
+  return rest(home_, failures_surged);
+}
+
+std::optional<decision> search::bounds_moved() {
+  const std::size_t home = room().fit(real(home_));
+  const bool freed = home_ == std::exchange(most_, room().most) && room().most > home_;
+  if (freed && computing_ && home_ < room().cores)
+    return rest(room().fit(real(room().cores)), bounds_changed);
+  if (freed && !computing_ && phase_ != phase::climbing)
+    return start_climb(home, real(home), bounds_changed);
+  if (home == home_ && room().fit(real(load_)) == load_) return std::nullopt;
+  return phase_ == phase::climbing ? go(phase::climbing, home, bounds_changed)
+                                   : rest(home, bounds_changed);
+}
+
+void search::adopt(std::size_t load) {
+  if (phase_ != phase::climbing) climb_ = climb();
+  phase_ = phase::climbing;
+  computing_ = false;
+  load_ = home_ = room().fit(real(load));
+}
+
+void search::track_demand(const observation& seen) {
+  const seconds memory = std::max(hiccup, visit_rounds * estimates().round());
+  const double ended = real(seen.ended());
+  demand_count_ = demand_count_ * std::exp(-seen.elapsed / memory) + ended;
+  if (ended == 0) return;
+  demand_ =
+      std::lerp(demand_, starved(seen, std::min(home_, load_)) ? 0 : 1, ended / demand_count_);
+}
+
+// Tasks that compute go straight to the cores. When they stop, the cores say nothing any more.
+search::step search::follow_processor() {
+  const bool used = std::exchange(used_processor_, estimates().uses_processor());
+  const bool left_it = used && !used_processor_ && phase_ != phase::climbing;
+  if (computing_ ? !estimates().computes() : left_it) {
+    const std::size_t from = std::exchange(computing_, false) ? room().fit(2) : home_;
+    wall_ = 0;
+    return start_climb(std::min(home_, from), 0, duration_changed);
   }
+  if (computing_ || !estimates().computes() || home_ > room().cores) return std::nullopt;
+  // Tasks that compute alone but take turns at a lock in company get one try.
+  const bool first_try = !has_computed_ && phase_ == phase::climbing;
+  if (!first_try && !estimates().fills_cores()) return std::nullopt;
+  computing_ = has_computed_ = true;
+  const std::size_t cores = room().fit(real(room().cores));
+  knee_.reset(real(cores), first_doubt);
+  return rest(cores, cannot_grow);
 }
 
-verdict search::compare(std::size_t smaller, std::size_t larger, double needed_gain,
-                        rigour wanted) {
-  // On the way down, other sizes have been measured that bear on these two.
-  const bool descending = adaptive() && (state_ == base || state_ == remove_thread);
-  const bool pool_lower =
-      descending && state_ == remove_thread && judge_.suffices(curve_.at(smaller));
-  const bool pool_upper = descending && judge_.suffices(curve_.at(larger));
-  const measurement lower = pool_lower ? curve_.at_least(smaller) : curve_.at(smaller);
-  const measurement upper = pool_upper ? curve_.plateau(larger, high_) : curve_.at(larger);
-
-  const verdict result = judge_.decide(lower, upper, needed_gain, wanted, lean(smaller, wanted));
-  if (result != verdict::pending) {
-    constexpr double beyond_telling = 10;  // as a log: keeps a gain over nothing finite
-    const double gain = difference::between(lower, upper).gain;
-    evidence_.compared_from = smaller;
-    evidence_.compared_to = larger;
-    evidence_.gain = std::expm1(std::clamp(gain, -beyond_telling, beyond_telling));
-    evidence_.needed_gain = needed_gain;
+search::step search::follow_changes(const reading& next) {
+  // Timeouts that began during the climb have taken slots that it counted on.
+  since_climb_ += next.seen.elapsed;
+  if (next.timed_out > 0 && since_climb_ < estimates().slow_failure() && !climb_.saw_timeouts()) {
+    const decision made = start_climb(home_, 0, duration_changed);
+    climb_.add(next, estimates());
+    return made;
   }
-  return result;
-}
-
-// Which way an undecided comparison goes, in standard errors. Too few threads cost throughput and
-// too many cost latency, so it goes up while tasks hardly queue and down once they clearly do.
-double search::lean(std::size_t smaller, rigour wanted) const {
-  constexpr double likely_saturated = -0.5;
-  constexpr double per_inflation = 8;
-  if (errand_ == errand::peek || (state_ == base && flat_cuts_ > 0)) return likely_saturated;
-  // With few threads, queues form well before the knee and one thread is much of the throughput.
-  const double neutral_inflation = (wanted == rigour::brief ? 1.35 : 1.15) + 2 / real(smaller + 1);
-  const double most = wanted == rigour::brief ? 1 : 0.75;
-  return std::clamp(
-      (neutral_inflation - curve_.inflation(smaller)) * per_inflation, -2.0,
-      state_ == max || (state_ == base && errand_ == errand::survey) ? most / 2 : most);
-}
-
-bool search::step_raised_failures() const {
-  return fails_more(curve_.at(low_).seen(), curve_.at(high_).seen());
-}
-
-std::size_t search::cut_from(std::size_t size, double cut) const {
-  return room_.fit(std::min(real(size) * (1 - cut), real(size) - 1));
-}
-
-// Where few threads meet much noise, an ordinary step would take hundreds of rounds to judge, so
-// it is widened until a few rounds, or a second or two, can show it.
-std::size_t search::step_from(std::size_t size) const {
-  constexpr double rounds = 8;
-  constexpr seconds moment_or_two{1.5};
-  constexpr double standard_errors = 7;
-
-  const measurement& there = curve_.at(size);
-  double share = doubling_ ? 1 : tuning_.growth_step;
-  if (adaptive() && there.batches() > 0) {
-    const double samples =
-        std::max(rounds * real(size), there.samples() * (moment_or_two / there.seen().elapsed));
-    share = std::clamp(standard_errors * std::sqrt(there.noise() / samples), share, 1.0);
+  if (next.closed && load_ == home_ && demand_ >= demand_to_step && !computing_) {
+    const change seen = detector_.add(*next.closed);
+    if (seen != change::none) knee_.allow_change(real(home_), surprise_after_change);
+    agenda_.note(seen);
   }
-  return room_.step_up(size, there, share);
+  const std::optional<plan> survey = agenda_.take_urgent();
+  if (!survey) return std::nullopt;
+  wall_ = 0;
+  knee_.reset(real(home_), wide_doubt);
+  crowding_.forget();
+  last_cut_ = 0;
+  cuts_deep_ = true;
+  return start_survey(home_, *survey);
 }
 
-// Threads are whole numbers, so the required gain is scaled to the step really taken.
-double search::scaled_gain(std::size_t smaller, std::size_t larger) const {
-  return tuning_.required_gain / tuning_.growth_step * (real(larger) / real(smaller) - 1);
+decision search::start_climb(std::size_t from, double carried, decision_reason why) {
+  climb_ = climb(carried);
+  paid_run_ = 0;
+  awaits_round_ = from != load_;
+  return go(phase::climbing, from, why);
 }
 
-// Idle cores are nobody's loss: for tasks that compute, any gain will do.
-double search::step_gain() const {
-  if (adaptive() && room_.computes(high_, curve_.at(high_))) return 0;
-  return scaled_gain(low_, high_);
+search::step search::in_climb(const reading& next) {
+  awaits_round_ = awaits_round_ && !estimates().settled();
+  if (awaits_round_) return std::nullopt;
+  climb_.add(next, estimates());
+  visit_.measured = climb_.last_round();
+  const bool at_bound = load_ == room().most && climb_.knee() >= full * real(load_);
+  const bool out_of_cores = estimates().fills_cores() && climb_.knee() > 0;
+  if (climb_.over() || at_bound || out_of_cores) return end_climb();
+
+  const std::size_t wanted = room().fit(climb_.next_load(real(load_)));
+  if (wanted <= load_) return std::nullopt;
+  // A run may end before its first cycle does, and the next need not repeat the climb.
+  learned_ = {.limit = room().fit(climb_.knee())};
+  return go(phase::climbing, wanted, step_paid);
 }
 
-std::size_t search::neediest(std::size_t smaller, std::size_t larger) const {
-  const std::size_t other = size_ == smaller ? larger : smaller;
-  const std::size_t here = size_ == smaller ? smaller : larger;
-  if (!adaptive()) return judge_.suffices(curve_.at(smaller)) ? larger : smaller;
-  if (!judge_.suffices(curve_.at(here))) return here;
-  // Each move costs a round, so stay until the other size is clearly the less certain one.
-  return curve_.at(here).batches() > 2 * curve_.at(other).batches() + 1 ? other : here;
+decision search::end_climb() {
+  detector_ = change_detector(given().significant_change);
+  since_climb_ = seconds(0);
+  if (!climb_.over() && load_ == room().most) {
+    knee_.reset(real(load_), wide_doubt);
+    // A pool that began at its bound has compared nothing yet.
+    if (!learned_) agenda_.want_cuts();
+    return rest(load_, cannot_grow);
+  }
+  const double knee = std::max(climb_.knee(), 1.0);
+  const double queue = climb_.collapsed() ? 0 : staffing * std::sqrt(knee);
+  const std::size_t home = std::min(load_, room().fit(knee + queue));
+  knee_.reset(real(home), first_doubt);
+  if (!climb_.collapsed()) {
+    knee_.allow_above(real(home), stopped_too_soon);
+  } else if (load_ > home) {
+    wall_ = load_;
+  }
+  return start_survey(home, {.cut = climb_.collapsed(), .why = knee_estimated});
 }
 
-search::step search::keep_measuring(std::size_t smaller, std::size_t larger) {
-  const std::size_t wanted = neediest(smaller, larger);
-  if (wanted == size_) return std::nullopt;
-  return move(state_, wanted, more_evidence);
+decision search::rest(std::size_t load, decision_reason why) {
+  learned_ = {.limit = load, .wall = wall_};
+  agenda_.start_rest();
+  recent_.clear();
+  if (load_ == home_) before_ = visit_.measured;
+  if (load != home_) before_ = {};
+  return go(phase::resting, load, why);
 }
 
-decision search::move(control_state state, std::size_t size, decision_reason why) {
-  decision made = std::exchange(evidence_, {});
-  const measurement& left = curve_.at(size_);
-  made.state = state;
-  made.reason = why;
-  made.new_limit = size;
-  made.throughput = left.throughput();
-  made.throughput_error = left.throughput() * std::sqrt(left.variance());
-  made.samples = left.seen().succeeded;
-  if (size != size_ || state == steady) detector_ = {tuning_.significant_change, curve_.at(size)};
-  state_ = state;
-  size_ = size;
+search::step search::at_rest(const reading& next) {
+  if (demand_ < demand_to_step) {
+    recent_.clear();
+    before_ = {};
+    return std::nullopt;
+  }
+  if (next.closed) {
+    if (owes_survey_) return start_survey(home_, {.cut = false});
+    recent_.push_back(*next.closed);
+    seconds length{0};
+    for (const batch& one : recent_) length += one.seen.elapsed;
+    if (length > agenda_.slot_length() && recent_.size() > 2) recent_.pop_front();
+  }
+  const std::optional<plan> due = agenda_.take_due();
+  if (!due) return std::nullopt;
+  // Straight after another probe, its last visit is this one's first.
+  visit_ = {.measured = recent_.size() < 2 ? before_ : measurement()};
+  for (const batch& one : recent_) visit_.measured += measurement(one);
+  plan_ = *due;
+  if (plan_.cut) return start_cut(plan_.why);
+  // Only a whole cycle touches a wall again.
+  const bool walled = wall_ > 0 && !room_below_wall(home_);
+  if (walled || visit_.measured.empty() || step_load() == home_) return std::nullopt;
+  return start_step(plan_.why);
+}
+
+decision search::go(phase next, std::size_t load, decision_reason why) {
+  phase_ = next;
+  decision made = decide(state(), load, why, visit_.measured);
+  const decision compared = std::exchange(evidence_, {});
+  made.compared_from = compared.compared_from;
+  made.compared_to = compared.compared_to;
+  made.gain = compared.gain;
+  made.needed_gain = compared.needed_gain;
+
+  if (load != load_) estimates().settle();
+  visit_ = {};
+  load_ = load;
+  if (next != phase::cut && next != phase::step_up && load != home_) {
+    detector_.load_moved(real(load) / real(home_));
+    home_ = load;
+  }
   return made;
 }
 

@@ -1,230 +1,261 @@
-// One tuning cycle: base, add-thread, max, remove-thread.
+// The probes of a tuning cycle: a cut and a step up, each between two visits to the home load. A
+// slowdown of the probe's whole size means that throughput did not move, and none that it paid in
+// full.
 #include <algorithm>
 #include <cmath>
+#include <limits>
 #include <utility>
 
+#include "control/constants.hpp"
+#include "control/equations.hpp"
 #include "control/search.hpp"
 
 namespace flyball::detail {
 
-using enum control_state;
+using namespace constants;
 using enum decision_reason;
 
-decision search::enter_base(std::size_t from, double cut, decision_reason why) {
-  doubling_ = false;
-  ledger_.clear();
-  high_ = from;
-  low_ = cut_from(from, cut);
-  if (!adaptive()) {
-    high_ = low_;
-    return move(base, low_, why);
-  }
-  // A slightly smaller size that is already measured will do.
-  low_ = curve_.nearest(low_, (3 * low_ + 3) / 4, low_).value_or(low_);
-  return move(base, neediest(low_, high_), why);
+decision search::start_survey(std::size_t home, const plan& probes) {
+  plan_ = probes;
+  owes_survey_ = false;
+  return go(phase::before, home, probes.why);
 }
 
-// Cuts until the cut costs what a step up would have to gain: only there is growth sure to pay.
-search::step search::in_base() {
-  if (low_ == high_) {
-    const bool doubling_hit_wall = doubling_ && room_.wall() != 0 && room_.wall() <= 2 * low_;
-    doubling_ = doubling_ && !doubling_hit_wall;
-    if (doubling_hit_wall && !room_.computes(low_, curve_.at(low_)))
-      return enter_base(low_, tuning_.base_cut, base_measured);
-    if (!doubling_ && !judge_.suffices(curve_.at(size_))) return std::nullopt;
-    return enter_add_thread(low_, base_measured);
-  }
-  const verdict result = compare(low_, high_, step_gain(), rigour::brief);
-  if (result == verdict::pending) return keep_measuring(low_, high_);
-  if (result == verdict::gains) {
-    doubling_ = errand_ == errand::survey && scales_fully();
-    return enter_add_thread(high_, base_measured);
-  }
-  errand_ = errand::cycle;
-  if (step_raised_failures()) room_.hit_wall(high_);
-  // Far out on a plateau, cut twice as deep.
-  flat_cuts_ = evidence_.gain < evidence_.needed_gain / 2 ? flat_cuts_ + 1 : 0;
-  const double kept = std::pow(1 - tuning_.base_cut, flat_cuts_ > 2 ? 2 : 1);
-  return enter_base(low_, 1 - kept, still_saturated);
+decision search::start_cut(decision_reason why) {
+  before_ = visit_.measured;
+  const double kept = std::pow(1 - given().base_cut, std::exchange(cuts_deep_, false) ? 2 : 1);
+  probed_ = room().fit(std::min(real(home_) * kept, real(home_) - 1));
+  if (probed_ < home_ && demand_ >= demand_to_cut) return go(phase::cut, probed_, why);
+  probed_ = 0;
+  if (!plan_.step) return rest(home_, why);
+  if (!plan_.first) return start_step(why);
+  // The step up keeps its slot.
+  plan_.first->start += plan_.first->length;
+  return go(phase::between, home_, why);
 }
 
-decision search::enter_add_thread(std::size_t from, decision_reason why) {
-  low_ = paid_ = from;
-  high_ = step_from(from);
-  if (high_ > low_) return move(add_thread, high_, why);
-  const bool never_compared = doubling_ && !curve_.nearest(from, 0, from - 1);
-  if (never_compared && !room_.computes(from, curve_.at(from)))
-    return enter_base(from, tuning_.base_cut, cannot_grow);
-  doubling_ = false;
-  return move(max, from, cannot_grow);
+decision search::start_step(decision_reason why) {
+  before_ = visit_.measured;
+  probed_ = step_load();
+  return probed_ > home_ ? go(phase::step_up, probed_, why) : conclude(home_, cannot_grow);
 }
 
-search::step search::in_add_thread() {
-  if (low_ == high_) return enter_add_thread(low_, base_measured);
-
-  const double growth = real(high_) / real(low_) - 1;
-  constexpr double cramped = 0.8;  // of an ordinary step, as beside a wall
-  rigour wanted = rigour::confident;
-  if (adaptive() && (errand_ == errand::peek || growth < cramped * tuning_.growth_step)) {
-    wanted = rigour::brief;
-  } else if (doubling_ && growth > 2 * tuning_.growth_step) {
-    wanted = rigour::quick;
-  }
-  const verdict result = compare(low_, high_, step_gain(), wanted);
-  if (result == verdict::pending) return keep_measuring(low_, high_);
-  if (result == verdict::does_not_gain) return after_unpaid_step();
-
-  if (errand_ == errand::peek) {
-    errand_ = errand::cycle;
-    curve_.forget(high_ + 1);
-  }
-  room_.note_paid(low_, high_);
-  doubling_ = doubling_ || scales_fully();
-  // A run may end before its first cycle does, and the next need not repeat the climb.
-  if (doubling_ && (!learned_ || learned_->limit < high_)) {
-    learned_ = {.limit = high_, .wall = room_.wall()};
-  }
-  return enter_add_thread(high_, step_paid);
+std::size_t search::step_load() const {
+  if ((computing_ || estimates().fills_cores()) && home_ >= room().cores) return home_;
+  const double home = real(home_);
+  double load =
+      home * (1 + given().growth_step + std::min(step_widening / std::sqrt(home), widest_widening));
+  if (wall_ > home_)
+    load = std::min(load, std::max((home + real(wall_)) / 2, home * (1 + wall_margin)));
+  return room().fit(std::max(load, home + 1));
 }
 
-decision search::after_unpaid_step() {
-  if (step_raised_failures()) return undo_step(high_, step_refused);
-  if (!adaptive()) {
-    if (evidence_.gain >= 0) return move(max, high_, step_did_not_pay);
-    high_ = low_;
-    return move(max, low_, step_harmed);
-  }
-  if (errand_ == errand::peek) {
-    const step next = review();
-    return next ? *next : enter_steady(low_, step_did_not_pay);
-  }
-
-  // Below a known wall, a step from where nothing queues that gains little has likely gone up and
-  // over the top. Elsewhere it takes a clear fall.
-  constexpr double no_queue = 1.08;
-  constexpr double clearly = 2.5;  // standard errors
-  const auto [gain, error] = difference::between(curve_.at(low_), curve_.at(high_));
-  const bool over_the_top =
-      gain < 0 || (curve_.inflation(low_) < no_queue && evidence_.gain < evidence_.needed_gain / 2);
-  const bool fell = gain + clearly * error < std::log(tuning_.keep) / 2;
-  if (fell || (room_.wall() != 0 && over_the_top)) {
-    const decision undone = undo_step(high_, step_harmed);
-    gentle_wall_ = !fell;
-    return undone;
-  }
-  if (!doubling_) return move(max, high_, step_did_not_pay);
-
-  // A little above the knee, as queues begin before it.
-  const double knee = curve_.threads_for(curve_.at(curve_.peak(high_)).throughput()) / tuning_.keep;
-  return enter_base(std::min(room_.fit(knee), high_), tuning_.base_cut, knee_estimated);
+bool search::room_below_wall(std::size_t load) const {
+  return wall_ > load + 1 && real(wall_) > (1 + 2 * wall_margin) * real(load);
 }
 
-// The comparison just decided gained nearly in proportion, and nothing is known beyond it.
-bool search::scales_fully() const {
-  constexpr double nearly_all = 0.8;
-  return adaptive() && evidence_.gain >= nearly_all * (real(high_) / real(low_) - 1) &&
-         high_ == curve_.largest() && room_.wall() == 0;
+double search::probe_size() const { return std::abs(std::log(real(probed_) / real(home_))); }
+
+// In step, the others' probes may have been up to twice as large as this one.
+double search::harmful() const {
+  return (plan_.first && wall_ == 0 ? 2 : 1) * probe_size() - std::log(given().keep);
 }
 
-// Later samples can show that the base state stopped cutting too soon.
-bool search::base_was_saturated() const {
-  const std::size_t lowest = curve_.smallest();
-  if (!adaptive() || lowest >= paid_ || 3 * lowest < paid_ ||
-      room_.computes(paid_, curve_.at(paid_)))
-    return false;
-  const double needed = scaled_gain(lowest, paid_);
-  const auto [gain, error] = difference::between(curve_.at(lowest), curve_.plateau(paid_, paid_));
-  return gain + error < std::log1p(needed) && gain < std::log1p(needed / 3);
-}
-
-// The add rule stops where a step gains half of its size, which on a gentle curve is well short
-// of the peak. Go on while that cannot be at a competitor's expense.
-search::step search::in_max() {
-  if (base_was_saturated()) {
-    flat_cuts_ = 1;
-    return enter_base(curve_.smallest(), tuning_.base_cut, still_saturated);
+search::step search::in_cycle(const reading& next) {
+  visit_.add(next);
+  if (demand_ < demand_to_step || (visit_.measured.empty() && visit_.measured.batches() > 1)) {
+    owes_survey_ = !plan_.first;
+    return rest(home_, cannot_grow);
   }
-  if (!judge_.suffices(curve_.at(high_))) return keep_measuring(high_, high_);
-  if (adaptive() && low_ < high_) {
-    const verdict result = compare(low_, high_, 1 / tuning_.keep - 1, rigour::bounded);
-    if (result == verdict::pending) return keep_measuring(low_, high_);
-    if (step_raised_failures()) return undo_step(high_, step_refused);
-    // With more samples, the step may turn out to have paid after all.
-    if (result == verdict::gains && evidence_.gain >= step_gain() &&
-        real(step_from(high_)) <= curve_.friendly_bound(high_)) {
-      evidence_.needed_gain = step_gain();
-      doubling_ = scales_fully();
-      return enter_add_thread(high_, step_paid);
-    }
-    const std::size_t next = step_from(high_);
-    if (result == verdict::gains && next > high_ && real(high_) <= curve_.friendly_bound(low_)) {
-      low_ = std::exchange(high_, next);
-      return move(max, high_, step_paid);
-    }
+  if (phase_ == phase::step_up && visit_.collapsed(before_, home_)) {
+    visit_.measured = visit_.unfiltered(before_);
+  } else if (!visit_is_over(next.now)) {
+    return std::nullopt;
   }
-  top_ = low_ == high_ ? 0 : high_;
-  return enter_remove_thread();
+  if (load_ == home_) crowding_.add(visit_.measured, home_);
+  if (plan_.first) plan_.first->start += plan_.first->length;
+  switch (phase_) {
+    case phase::before: return after_first_visit();
+    case phase::cut: return after_cut();
+    case phase::between: return probed_ > 0 ? judge_cut() : start_step(base_measured);
+    case phase::step_up:
+      if (visit_.most_running <= real(home_)) return conclude(home_, cannot_grow);
+      probe_ = visit_.measured;
+      return go(phase::after, home_, peak_measured);
+    default: return judge_step();
+  }
 }
 
-decision search::enter_remove_thread() {
-  low_ = room_.least() - 1;
-  peak_ = curve_.peak(high_);
-  if (!adaptive()) return next_removal(peak_measured);
-
-  const double knee = curve_.threads_for(curve_.plateau(peak_, peak_).throughput());
-  // With nothing saturated there is nothing to relieve.
-  const bool unsaturated = top_ == 0 && knee >= tuning_.keep * real(peak_);
-  if (unsaturated || room_.computes(peak_, curve_.at(peak_))) {
-    return enter_steady(peak_, peak_measured);
-  }
-  // Theorem 1 allows one ordinary step past the last that paid.
-  const double friendly = std::max({real(paid_) * (1 + tuning_.growth_step), real(paid_ + 1),
-                                    std::floor(curve_.friendly_bound(paid_))});
-  high_ = peak_ = std::min(peak_, room_.fit(friendly));
-  // By Little's law, fewer threads than this cannot keep enough.
-  low_ = std::min(room_.fit(std::ceil(tuning_.keep * knee)), high_) - 1;
-  return next_removal(peak_measured);
+// In step with the clock a visit lasts its slot, and otherwise until it has the samples of Eq. 23.
+bool search::visit_is_over(moment now) const {
+  const measurement& measured = visit_.measured;
+  if (measured.empty()) return false;
+  if (plan_.first) return now >= plan_.first->end();
+  const seconds length = measured.seen().elapsed;
+  const seconds longest = visit_rounds * estimates().round() / (phase_ == phase::before ? 2 : 1);
+  if (length >= std::max(longest, longest_visit)) return true;
+  if (length < hiccup || (measured.batches() < 2 && length < longest)) return false;
+  const bool for_cut = phase_ == phase::before || phase_ == phase::cut;
+  const double size = for_cut ? 1 / (1 - given().base_cut) - 1 : given().growth_step;
+  const auto zone = indifference_zone::around(size * given().required_gain / given().growth_step,
+                                              given().indifference);
+  return measured.samples() >=
+         worst_case_samples(measured.noise(), zone, normal_quantile(given().confidence));
 }
 
-// With few threads, one of them can be the difference between a saturated bottleneck and falling a
-// little short. Short is better, when the figures leave no doubt.
-bool search::one_too_many() const {
-  constexpr double precise = 0.005;
-  constexpr double too_near_the_peak = 0.02;
-  constexpr double a_little_short = 0.04;
-  if (curve_.at(low_).batches() == 0) return false;
-  const auto fewer = difference::between(curve_.at(peak_), curve_.at(low_));
-  const auto more = difference::between(curve_.at(peak_), curve_.at(high_));
-  return fewer.error < precise && std::exp(more.gain) > tuning_.keep + too_near_the_peak &&
-         std::exp(fewer.gain) > tuning_.keep - a_little_short;
+// Unless there is a long queue, a climb is followed by the probe that costs no work, and the cut
+// is left to the calendar.
+decision search::after_first_visit() {
+  if (plan_.why == knee_estimated && !plan_.cut) {
+    plan_.cut = climb_.queues(visit_.measured);
+    if (!plan_.cut) agenda_.want_cuts();
+  }
+  return plan_.cut ? start_cut(base_measured) : start_step(base_measured);
 }
 
-decision search::next_removal(decision_reason why) {
-  constexpr double resolution = 0.02;
-  if (high_ - low_ <= 1 || real(high_ - low_) <= resolution * real(high_)) {
-    return enter_steady(adaptive() && one_too_many() ? low_ : high_, why);
-  }
-  const std::size_t middle = std::min((low_ + high_ + 1) / 2, high_ - 1);
-  candidate_ = adaptive() ? curve_.nearest(middle, low_ + 1, high_ - 1).value_or(middle)
-                          : cut_from(high_, tuning_.removal_step);
-  return move(remove_thread, candidate_, why);
+// Far out on a plateau or over a cliff, going back to make sure would cost more than a mistake.
+// In a group, it would also spoil the others' comparisons.
+decision search::after_cut() {
+  probe_ = visit_.measured;
+  if (before_.empty() || computing_) return go(phase::between, home_, base_measured);
+  const slowdown found = comparison_.between(probe_, before_, plan_.first ? drift_in_step : 1);
+  const double size = probe_size();
+  const bool harmed = found.at_least(clearly) > harmful();
+  const bool flat = found.value >= (plan_.first ? flat_in_step : flat_alone) * size &&
+                    found.at_least(2) >= size * saturated && (probed_ > 1 || harmed);
+  const bool gives_way =
+      plan_.first && crowding_.in(before_) && found.at_least(1) > responsive * size;
+  if (!flat && !gives_way) return go(phase::between, home_, base_measured);
+
+  note_evidence(found);
+  if (harmed) wall_ = home_;
+  cuts_deep_ = !harmed && found.at_least(1) > flat_in_step * size;
+  knee_.reset(real(probed_), first_doubt);
+  detector_.load_moved(std::exp(found.value + size));
+  agenda_.change_mattered();
+  agenda_.want_cuts();
+  home_ = probed_;
+  const decision_reason why = harmed ? step_harmed : still_saturated;
+  return plan_.first ? rest(home_, why) : start_cut(why);
 }
 
-search::step search::in_remove_thread() {
-  const verdict result = compare(candidate_, peak_, 1 / tuning_.keep - 1, rigour::bounded);
-  if (result == verdict::pending) return keep_measuring(candidate_, peak_);
-  // Told from the peak down.
-  std::swap(evidence_.compared_from, evidence_.compared_to);
-  evidence_.gain = 1 / (1 + evidence_.gain) - 1;
-  evidence_.needed_gain = tuning_.keep - 1;
-  if (result == verdict::gains) {
-    low_ = candidate_;
-    return adaptive() ? next_removal(throughput_lost) : enter_steady(high_, throughput_lost);
+// The slowdown from the smaller load to the larger.
+slowdown search::compare() {
+  if (before_.empty()) before_ = visit_.measured;
+  const slowdown found = comparison_.around(before_, probe_, visit_.measured, probed_ > home_);
+  note_evidence(found);
+  knee_.age();
+  knee_.allow_change(real(home_), surprise);
+  return found;
+}
+
+// Threads are whole numbers, so the required gain is scaled to the step really taken.
+void search::note_evidence(const slowdown& found) {
+  constexpr double beyond_telling = 10;  // keeps a gain over nothing finite
+  const auto [smaller, larger] = std::minmax(home_, probed_);
+  const double ratio = real(larger) / real(smaller);
+  evidence_ = {.compared_from = smaller,
+               .compared_to = larger,
+               .gain = ratio * std::exp(-std::max(found.value, -beyond_telling)) - 1,
+               .needed_gain = given().required_gain / given().growth_step * (ratio - 1)};
+}
+
+decision search::judge_cut() {
+  const slowdown found = compare();
+  const double size = probe_size();
+  if (found.at_least(clearly) > harmful()) {
+    wall_ = home_;
+    knee_.reset(real(probed_), first_doubt);
+    return conclude(probed_, step_harmed);
   }
-  // When a service thrashes, the peak itself moves down.
-  peak_ = std::max(curve_.peak(peak_), candidate_);
-  high_ = candidate_;
-  return next_removal(throughput_kept);
+  knee_.add(real(probed_), real(home_), found);
+  last_cut_ = std::lerp(last_cut_, std::clamp(found.value / size, 0.0, 1.0), 0.5);
+
+  // While a cut shortens some queue, others may not have joined in yet.
+  if (found.value < responsive * size) {
+    crowding_.forget();
+    crowding_.add(visit_.measured, home_);
+    agenda_.enough_cuts();
+  } else if (crowding_.in(visit_.measured)) {
+    agenda_.change_mattered();
+    agenda_.want_cuts();
+  } else if (found.at_least(0.5) > saturated * size) {
+    agenda_.one_more_cut();
+  }
+
+  if (plan_.after_change && wall_ == 0 && found.value < responsive * size / 2) {
+    return start_climb(home_, real(home_), step_paid);
+  }
+  const bool paid = evidence_.gain >= evidence_.needed_gain;
+  // A cut to a single thread or two has too few samples to ask more of it.
+  const bool few_paid = paid && real(home_) <= climb_extra;
+  if (few_paid && !plan_.first) paid_run_ = size;
+  const bool goes_on = plan_.first || wall_ > 0 || found.value < responsive * size || few_paid;
+  if (!plan_.step || !goes_on) return conclude(home_, paid ? step_paid : still_saturated);
+  return start_step(paid ? step_paid : step_did_not_pay);
+}
+
+decision search::judge_step() {
+  const slowdown found = compare();
+  const double size = probe_size();
+  const double harm = std::min(slowdown::between(before_, probe_).at_least(2),
+                               slowdown::between(visit_.measured, probe_).at_least(2));
+  if (harm > harmful()) {
+    wall_ = probed_;
+    return conclude(home_, found.by_failures ? step_refused : step_harmed);
+  }
+  if (probed_ >= wall_ && found.value < size) wall_ = 0;
+  const bool again =
+      paid_run_ > 0 && paid_run_ + size >= telling_run && found.value < responsive * size;
+  if (again) knee_.allow_above(real(home_), stopped_too_soon);
+  knee_.add(real(home_), real(probed_), found);
+
+  // A newcomer that probes alone gains at the others' expense. Their queue gives it away, as it
+  // makes durations alike.
+  const bool newcomer =
+      !plan_.first && !plan_.after_change && plan_.why == knee_estimated && wall_ == 0;
+  // Beside a competitor a cut shows a queue too, and then a step must pay as TCC has it.
+  double allowed = last_cut_ > shared_queue ? 1 - given().required_gain / given().growth_step : 1;
+  if (crowding_.in(visit_.measured)) allowed = responsive;
+  if (newcomer) {
+    const double deviation = std::sqrt(spread(visit_.measured.timed()));
+    allowed = deviation > alike ? std::min(saturated, deviation - alike / 2)
+                                : -std::numeric_limits<double>::infinity();
+  }
+  const bool may_rise = found.value < allowed * size;
+  const bool in_full =
+      may_rise && wall_ == 0 && size > large_move && found.value < responsive * size;
+  // In a group, a climb by mistake is a grab. So it takes a sure estimate, or a run of such steps.
+  paid_run_ = in_full ? paid_run_ + size : 0;
+  const double doubt = plan_.first ? 1 - given().confidence : stopped_too_soon;
+  if (in_full && knee_.enough(again ? even_odds : doubt) > real(probed_)) {
+    return start_climb(probed_, real(home_), step_paid);
+  }
+  // Quick tasks have time for the cut before anyone misses them in the calendar's.
+  if (newcomer && !plan_.cut && found.value > flat_in_step * size &&
+      survey_rounds * estimates().round() < agenda_.slot_length()) {
+    plan_ = {.step = false};
+    return start_cut(step_did_not_pay);
+  }
+  return conclude(may_rise ? probed_ : home_,
+                  knee_.enough(lean) > real(home_) ? throughput_lost : throughput_kept);
+}
+
+// Settles where the estimate says, but no higher than `highest`.
+decision search::conclude(std::size_t highest, decision_reason why) {
+  const double deepest = real(home_) * std::pow(1 - given().base_cut, 2);
+  const double wanted = computing_ ? real(room().cores) : std::max(knee_.enough(lean), deepest);
+  const std::size_t load = std::min(highest, room().fit(wanted + round_up));
+  const double move = std::log(real(load) / real(home_));
+  if (std::abs(move) > 2 * large_move) agenda_.change_mattered();
+  if (move < -large_move) agenda_.want_cuts();
+  const bool blocked = why == cannot_grow || computing_ || !room_below_wall(load);
+  if (plan_.first || blocked || room().fit(wanted) <= load) return rest(load, why);
+
+  // Halve the distance to the wall again.
+  plan_ = {.cut = false, .why = why};
+  if (load != load_) return go(phase::before, load, why);
+  return start_step(why);
 }
 
 }  // namespace flyball::detail

@@ -5,59 +5,46 @@
 #include <algorithm>
 #include <cstddef>
 
-#include <flyball/observation.hpp>
-
-#include "control/headroom.hpp"
-#include "control/meter.hpp"
+#include "control/constants.hpp"
+#include "control/rules.hpp"
 
 namespace flyball::detail {
 
 class stall_guard {
  public:
-  explicit stall_guard(seconds patience) : patience_(patience) {}
-
-  // `duration` is the usual duration of a task, zero if unknown.
-  [[nodiscard]] seconds stuck_after(seconds duration) const {
-    constexpr double far_beyond = 20;
-    return std::max(patience_, far_beyond * duration);
-  }
-
-  // Whether the silence has had a raise, and whether it is of work that never showed a duration.
-  [[nodiscard]] bool raised() const { return stride_ > 0; }
+  // The load that the silence has been given; 0 if none.
+  [[nodiscard]] std::size_t load() const { return load_; }
+  // Whether the silence is of work that has not shown a duration yet.
   [[nodiscard]] bool unfamiliar() const { return unfamiliar_; }
 
-  // Each observation, after any end of the silence has been dealt with. Returns the limit to use.
-  [[nodiscard]] std::size_t add(const observation& seen, std::size_t limit, seconds duration,
-                                const headroom& room) {
-    if (seen.ended() > 0 || starved(seen, limit)) {
+  void add(const reading& next, std::size_t limit, const context& shared) {
+    const observation& seen = next.seen;
+    if (seen.ended() > 0 || !next.full) {
+      if (seen.ended() > 0) load_ = stride_ = 0;
       // After a spell with nothing to do, the next tasks may be of any kind.
-      if (seen.ended() > 0) unfamiliar_ = false;
-      if (seen.busy < seen.elapsed / 2) unfamiliar_ = true;
-      if (seen.ended() > 0) stride_ = 0;
-      silent_ = {};
-      return limit;
+      unfamiliar_ = seen.busy < seen.elapsed / 2 || (unfamiliar_ && seen.ended() == 0);
+      silent_ = seconds(0);
+      return;
     }
-    silent_ += seen;
     // Familiar work that goes silent is more likely a service that hangs: be slow to add to it.
-    const seconds wait =
-        unfamiliar_ ? std::max(patience_, 4 * duration) : stuck_after(duration) + patience_;
-    if (silent_.elapsed < wait) return limit;
+    const seconds patience = shared.parameters.patience;
+    const seconds stuck = std::max(patience, constants::stuck_rounds * shared.estimates.round());
+    silent_ += seen.elapsed;
+    if (silent_ < (unfamiliar_ ? std::max(patience, stuck / 5) : stuck + patience)) return;
+    silent_ = seconds(0);
 
     // Tasks that compute gain nothing from company. One more shows whether they are stuck.
-    constexpr double computing = 0.2;
-    const double cores_used = silent_.cpu / silent_.elapsed;
-    const bool vetoed =
-        room.cores() > 0 && cores_used >= computing * static_cast<double>(room.cores());
-    silent_ = {};
-    const std::size_t most = std::min(room.most(), vetoed ? room.cores() + 1 : room.most());
-    if (limit >= most) return limit;
+    const bounds& room = shared.room;
+    const std::size_t most =
+        shared.estimates.computes() ? std::min(room.most, room.cores + 1) : room.most;
+    if (limit >= most) return;
     stride_ = unfamiliar_ ? limit : std::max<std::size_t>(1, 2 * stride_);
-    return limit + std::min(stride_, most - limit);
+    load_ = limit + std::min(stride_, most - limit);
   }
 
  private:
-  seconds patience_;
-  observation silent_;  // since the last raise
+  seconds silent_{0};  // since the last raise
+  std::size_t load_ = 0;
   std::size_t stride_ = 0;
   bool unfamiliar_ = true;
 };

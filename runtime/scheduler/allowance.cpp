@@ -8,7 +8,7 @@ namespace {
 // Estimates within this factor agree. Readings catch tasks at any stage, so closer would be chance.
 constexpr double agreement = 2;
 // An estimate that is off by less than this is not worth moving the bound for.
-constexpr double tolerance = 1.125;
+constexpr double leeway = 1.125;
 
 }  // namespace
 
@@ -85,7 +85,7 @@ bool allowance::review(double tasks, bool may_run_fewer) {
 
   // Tasks that take and give back by turns may one day all hold at once, hence the swing.
   const double swing = high_ - low_;
-  if (const double lately = share_of(tasks) + swing / tasks; tolerance * lately < each_) {
+  if (const double lately = share_of(tasks) + swing / tasks; leeway * lately < each_) {
     each_ = lately;
     upheld_ = std::min(upheld_, lately);
     return false;
@@ -120,7 +120,7 @@ double allowance::fit(double tasks, double threads) const {
                     usable_share * (trial_->tasks + added + (room - high_) / each));
   }
   // Threads that are idle or new account for as much as they were measured to take.
-  const double each = share_of(threads) <= tolerance * each_ ? each_ : share_of(tasks);
+  const double each = share_of(threads) <= leeway * each_ ? each_ : share_of(tasks);
   return usable_share * (room - others_) / std::max(each, least);
 }
 

@@ -32,7 +32,8 @@ void crew::publish_slots() {
   if (capped_until_ && clock::now() >= *capped_until_) capped_until_.reset();
   const std::size_t most = capped_until_ ? threads_ : max_threads_ + abandoned_;
   const std::size_t available = most - std::min(most, excused_ + leaving_);
-  const std::size_t slots = paused_ || held_ || dismissed_ ? 0 : std::min(limit_, available);
+  const std::size_t slots =
+      paused_ || held_ || awaits_tuner_ || dismissed_ ? 0 : std::min(limit_, available);
   if (const std::size_t old = count().slots(); slots != old) {
     adjust(slots * census::one_slot, old * census::one_slot);
   }
@@ -104,6 +105,8 @@ void crew::start_thread() {
   worker& hired =
       vacant != workers_.end() ? *vacant : workers_.emplace_back(*owner_, workers_.size());
   sleepers_.reserve(workers_.size());
+  hired.duty().succeeded_at_start = hired.succeeded();
+  hired.duty().failed_at_start = hired.failed();
   adjust(one_searcher, 0);
   try {
     // The thread keeps the scheduler alive, in case one of its tasks destroys the pool.
@@ -140,6 +143,10 @@ void crew::found_work() {
 
 bool crew::has_spares() const { return threads_ - leaving_ > min_threads_ + abandoned_; }
 
+bool crew::has_too_many() const {
+  return threads_ - leaving_ > std::min(max_threads_, threads_to_keep_ + excused_) + abandoned_;
+}
+
 std::optional<clock::time_point> crew::sleep(worker& self, bool searching) {
   worker::post& duty = self.duty();
   lock guard(mutex_);
@@ -164,8 +171,7 @@ std::optional<clock::time_point> crew::sleep(worker& self, bool searching) {
   while (duty.now == phase::asleep) {
     const clock::time_point retire_at =
         deadline_after(retirement_.timeout() - (clock::now() - since));
-    if (dismissed_ || threads_ - leaving_ > max_threads_ + abandoned_ ||
-        (has_spares() && clock::now() >= retire_at)) {
+    if (dismissed_ || has_too_many() || (has_spares() && clock::now() >= retire_at)) {
       std::erase(sleepers_, &self);
       duty.now = phase::leaving;
       ++leaving_;

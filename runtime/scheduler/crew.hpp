@@ -17,6 +17,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <deque>
+#include <limits>
 #include <mutex>
 #include <optional>
 #include <thread>
@@ -61,7 +62,18 @@ struct crew_survey {
   observation seen;
   std::size_t min_threads = 1;
   std::size_t max_threads = 1;
+  bool has_backlog = false;
+  // Some thread has only ever failed, as one does that could not get a connection.
+  bool has_failing_thread = false;
   headcount present{};
+};
+
+struct steering_orders {
+  std::size_t limit = 1;
+  bool hold = false;
+  bool would_rest = false;
+  // Sleeping threads beyond this many end at once, instead of after the idle timeout.
+  std::size_t threads_to_keep = std::numeric_limits<std::size_t>::max();
 };
 
 class crew {
@@ -107,7 +119,9 @@ class crew {
 
   // For the tuner (crew_survey.cpp). steer() returns whether it should keep looking.
   [[nodiscard]] crew_survey survey(seconds stuck_after, std::size_t cores, seconds child_cpu);
-  [[nodiscard]] bool steer(std::size_t limit, bool hold, bool would_rest);
+  [[nodiscard]] bool steer(const steering_orders& next);
+  // No task starts until the next steer(), or until this is called with false.
+  void await_tuner(bool waiting);
   void start_at(std::size_t limit);
 
   // For the pool.
@@ -136,6 +150,7 @@ class crew {
   void put_on_limit(worker& one);
   [[nodiscard]] bool idle() const;
   [[nodiscard]] bool has_spares() const;
+  [[nodiscard]] bool has_too_many() const;
   [[nodiscard]] seconds cpu_since_last_survey(std::size_t cores);
   void excuse_the_stuck(seconds stuck_after, std::size_t most);
 
@@ -155,6 +170,7 @@ class crew {
   std::size_t min_threads_ = 1;
   std::size_t max_threads_ = 1;
   std::size_t limit_ = 1;
+  std::size_t threads_to_keep_ = most_threads;
   std::size_t threads_ = 0;
   std::size_t leaving_ = 0;
   std::size_t excused_ = 0;
@@ -162,6 +178,7 @@ class crew {
   std::uint64_t threads_started_ = 0;
   bool paused_ = false;
   bool held_ = false;
+  bool awaits_tuner_ = false;
   bool dismissed_ = false;
   bool watched_ = false;  // by the tuner
 

@@ -24,6 +24,12 @@ std::optional<seconds> cpu_time_of(std::thread& thread) {
   return read_clock(id);
 }
 
+bool only_fails(worker& one) {
+  constexpr std::uint64_t beyond_chance = 3;
+  return one.succeeded() == one.duty().succeeded_at_start &&
+         one.failed() - one.duty().failed_at_start >= beyond_chance;
+}
+
 }  // namespace
 
 crew_survey crew::survey(seconds stuck_after, std::size_t cores, seconds child_cpu) {
@@ -37,12 +43,13 @@ crew_survey crew::survey(seconds stuck_after, std::size_t cores, seconds child_c
     const worker_report report = one.collect();
     seen += report.ended;
     searching += report.searching;
+    found.has_failing_thread =
+        found.has_failing_thread || (report.ended.failed > 0 && only_fails(one));
   }
   seen.elapsed = counted_until_ - std::exchange(surveyed_at_, counted_until_);
   seen.busy = std::max(std::exchange(active_time_, seconds(0)) - searching, seconds(0));
   seen.cpu = cpu_since_last_survey(cores) + child_cpu;
-  // Slots that are full with nothing waiting for them are no reason to add more.
-  if (seen.ended() == 0 && owner_->queue().empty()) seen.busy /= 2;
+  found.has_backlog = !owner_->queue().empty();
 
   // With the processor saturated, long tasks are more likely slow than stuck.
   constexpr double saturated = 0.9;
@@ -88,20 +95,34 @@ void crew::excuse_the_stuck(seconds stuck_after, std::size_t most) {
   }
 }
 
-bool crew::steer(std::size_t limit, bool hold, bool would_rest) {
+bool crew::steer(const steering_orders& next) {
   lock guard(mutex_);
-  limit_ = std::clamp(limit, min_threads_, max_threads_);
-  held_ = hold;
+  limit_ = std::clamp(next.limit, min_threads_, max_threads_);
+  held_ = next.hold;
+  awaits_tuner_ = false;
+  threads_to_keep_ = std::clamp(next.threads_to_keep, limit_, most_threads);
+  if (has_too_many()) {
+    for (worker* sleeper : sleepers_) sleeper->duty().bell.notify_one();
+  }
   publish_slots();
   const census now = count();
   const bool fixed = min_threads_ == max_threads_ && owner_->settings().trace_file.empty();
-  const bool nothing_to_learn = fixed || paused_ || (would_rest && now.active() < now.slots());
-  const bool keep_looking = hold || !nothing_to_learn;
+  const bool nothing_to_learn = fixed || paused_ || (next.would_rest && now.active() < now.slots());
+  const bool keep_looking = next.hold || !nothing_to_learn;
+  if (!keep_looking) threads_to_keep_ = most_threads;
   watched_ = keep_looking;
   republish_and_wake(std::move(guard));
   return keep_looking;
 }
 
-void crew::start_at(std::size_t limit) { static_cast<void>(steer(limit, false, true)); }
+void crew::await_tuner(bool waiting) {
+  lock guard(mutex_);
+  awaits_tuner_ = waiting;
+  republish_and_wake(std::move(guard));
+}
+
+void crew::start_at(std::size_t limit) {
+  static_cast<void>(steer({.limit = limit, .would_rest = true}));
+}
 
 }  // namespace flyball::detail

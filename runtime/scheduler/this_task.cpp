@@ -4,6 +4,8 @@
 #include <chrono>
 #include <cmath>
 
+#include <flyball/per_worker.hpp>
+
 #include "scheduler/group_state.hpp"
 #include "scheduler/scheduler.hpp"
 
@@ -42,6 +44,10 @@ std::stop_token this_task::stop_token() noexcept {
   if (const std::stop_token* own = self->frame().stop) return *own;
   const detail::group_state* group = self->frame().group;
   return group != nullptr ? group->stop_token() : self->owner().stop_token();
+}
+
+void detail::discount_setup(clock::time_point began) noexcept {
+  if (worker* self = worker::current()) self->discount(began);
 }
 
 blocking_scope::blocking_scope() {

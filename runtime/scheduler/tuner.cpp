@@ -23,6 +23,13 @@ std::optional<learned_state> warm_start(scheduler& owner) {
   }
 }
 
+// The cores say nothing about what a service can take, and tasks that compute show it within
+// milliseconds. The paper's rules cannot tell, and climb too slowly to start small.
+std::size_t first_limit(const options& settings, std::size_t cores) {
+  if (settings.initial_threads > 0) return settings.initial_threads;
+  return settings.tuning.rules == rule_set::paper ? cores : std::min<std::size_t>(cores, 2);
+}
+
 }  // namespace
 
 tuner::tuner(scheduler& owner, std::size_t cores)
@@ -30,34 +37,43 @@ tuner::tuner(scheduler& owner, std::size_t cores)
       cores_(cores),
       control_({.min_limit = owner.settings().min_threads,
                 .max_limit = owner.settings().max_threads,
-                .initial_limit =
-                    owner.settings().initial_threads > 0 ? owner.settings().initial_threads : cores,
+                .initial_limit = first_limit(owner.settings(), cores),
                 .cores = cores,
                 .tuning = owner.settings().tuning,
                 .warm_start = warm_start(owner),
-                .on_decision = [this](const decision& made) { decisions_.push_back(made); }}),
+                .on_decision =
+                    [this](const decision& made) {
+                      decisions_.push_back(made);
+                      decided_limit_ = made.new_limit;
+                    }}),
       room_([&owner](std::string_view text) { owner.errors()->warn(text); }),
+      decided_limit_(control_.limit()),
       state_(owner.settings().min_threads < owner.settings().max_threads ? control_.state()
                                                                          : control_state::steady) {
   if (!owner.settings().trace_file.empty()) trace_.emplace(owner.settings(), now());
   owner.workers().start_at(control_.limit());
 }
 
-void tuner::note_failures(std::uint32_t count, bool overloaded) {
+// A refusal can take microseconds, so nothing more starts until the controller has answered.
+void tuner::count_toward_alarm(std::uint32_t failures, bool overloaded) {
   const bool armed = failures_until_alarm_.load(std::memory_order_relaxed) > 0;
   const std::int64_t before =
-      armed ? failures_until_alarm_.fetch_sub(count, std::memory_order_relaxed) : 0;
-  if (overloaded || (before > 0 && before <= count)) look_now();
+      armed ? failures_until_alarm_.fetch_sub(failures, std::memory_order_relaxed) : 0;
+  const bool tripped = before > 0 && before <= failures;
+  if (!overloaded && !tripped && !paced_.load(std::memory_order_relaxed)) return;
+  owner_->workers().await_tuner(true);
+  if (!look_at(clock::now())) owner_->workers().await_tuner(false);
 }
 
-void tuner::look_at(clock::time_point when) noexcept {
+bool tuner::look_at(clock::time_point when) noexcept {
   try {
-    owner_->timers().set(std::shared_ptr<alarm>(std::shared_ptr<void>(), this), when);
+    return owner_->timers().set(std::shared_ptr<alarm>(std::shared_ptr<void>(), this), when);
   } catch (const std::exception& error) {
     if (!warned_.exchange(true)) {
       owner_->errors()->warn("cannot start the timer thread (" + std::string(error.what()) +
                              "); carrying on without tuning");
     }
+    return false;
   }
 }
 
@@ -67,43 +83,30 @@ void tuner::ring() noexcept {
 
 void tuner::look() {
   constexpr auto between_core_counts = 2s;
-  constexpr int starved_looks_before_rest = 3;
 
   if (clock::now() - cores_read_at_ > between_core_counts) {
     cores_ = usable_cores();
     cores_read_at_ = clock::now();
     control_.set_cores(cores_);
   }
-  const auto [seen, min_threads, max_threads, present] =
+  const crew_survey found =
       owner_->workers().survey(control_.stuck_after(), cores_, child_cpu_since_last_look());
-  const bool fixed = min_threads == max_threads;
+  const observation seen = watch_silence(found);
+  const bool fixed = found.min_threads == found.max_threads;
   const std::size_t old_limit = control_.limit();
+  const std::size_t old_decided = decided_limit_;
   starved_looks_ = starved(seen, old_limit) ? std::min(starved_looks_ + 1, 16) : 0;
   control_.observe(now(), seen);
   const std::size_t room =
-      fixed ? max_threads : room_.bound(seen, present, min_threads, old_limit, control_.limit());
-  control_.set_bounds(min_threads, std::min(room, max_threads));
+      fixed ? found.max_threads
+            : room_.bound(seen, found.present, found.min_threads, old_decided, decided_limit_);
+  control_.set_bounds(found.min_threads, std::min(room, found.max_threads));
   if (fixed) decisions_.clear();
   state_ = fixed ? control_state::steady : control_.state();
   track_throughput(seen);
+  steer(found, fixed);
 
-  // A fixed pool pauses only when the service asks for it.
-  if (seen.retry_after > seconds(0))
-    asked_until_ = std::max(asked_until_, deadline_after(seen.retry_after));
-  const seconds hold = fixed ? seconds(asked_until_ - clock::now()) : control_.hold();
-  const bool holding = hold > seconds(0);
-  const bool would_rest = starved_looks_ >= starved_looks_before_rest;
-  failures_until_alarm_ = 0;
-  if (owner_->workers().steer(control_.limit(), holding, would_rest)) {
-    seconds interval = control_.interval();
-    if (would_rest && !holding) interval = std::min<seconds>(interval * starved_looks_, 250ms);
-    if (!fixed) failures_until_alarm_ = static_cast<std::int64_t>(control_.failure_alarm());
-    look_at(deadline_after(holding ? std::min(interval, hold) : interval));
-  } else {
-    throughput_ = 0;
-    if (trace_) look_at(deadline_after(1s));
-  }
-
+  if (!fixed) explain_slowness(seen);
   if (trace_) trace_->add(now(), seen, old_limit, state_, decisions_, *owner_->errors());
   for (const decision& made : std::exchange(decisions_, {})) {
     if (const auto& observer = owner_->settings().on_decision) {
@@ -111,6 +114,64 @@ void tuner::look() {
     }
   }
   if (!fixed && clock::now() - saved_at_ > 1min) save_state();
+}
+
+// Slots that stay full with nothing waiting for them are no reason to add more.
+observation tuner::watch_silence(const crew_survey& found) {
+  observation seen = found.seen;
+  silent_for_ = seen.ended() > 0 ? seconds(0) : silent_for_ + seen.elapsed;
+  if (!found.has_backlog && 2 * silent_for_ > owner_->settings().tuning.patience) seen.busy /= 2;
+  return seen;
+}
+
+void tuner::steer(const crew_survey& found, bool fixed) {
+  constexpr int starved_looks_before_rest = 3;
+  const observation& seen = found.seen;
+
+  // A fixed pool pauses only when the service asks for it.
+  if (seen.retry_after > seconds(0))
+    asked_until_ = std::max(asked_until_, deadline_after(seen.retry_after));
+  const seconds hold = fixed ? seconds(asked_until_ - clock::now()) : control_.hold();
+  steering_orders next{.limit = control_.limit(),
+                       .hold = hold > seconds(0),
+                       .would_rest = starved_looks_ >= starved_looks_before_rest &&
+                                     control_.limit() >= decided_limit_};
+  // What sleeping threads hold, such as connections, may be just what the service is short of.
+  // Unless one fails for lack of it, those that were needed within a second are likely to be again.
+  since_needed_ += seen.elapsed;
+  if (decided_limit_ >= needed_threads_ || since_needed_ > 1s) {
+    needed_threads_ = decided_limit_;
+    since_needed_ = seconds(0);
+  }
+  if (!fixed && found.has_failing_thread) {
+    next.threads_to_keep = decided_limit_;
+  } else if (!fixed && seen.failed > 0 && control_.backing_off()) {
+    next.threads_to_keep = needed_threads_ + needed_threads_ / 4;
+  }
+
+  paced_ = !fixed && control_.paced();
+  failures_until_alarm_ = fixed ? 0 : static_cast<std::int64_t>(control_.failure_alarm());
+  if (owner_->workers().steer(next)) {
+    seconds interval = control_.interval();
+    if (next.would_rest && !next.hold)
+      interval = std::min<seconds>(interval * starved_looks_, 250ms);
+    look_at(deadline_after(next.hold ? std::min(interval, hold) : interval));
+  } else {
+    throughput_ = 0;
+    if (trace_) look_at(deadline_after(1s));
+  }
+}
+
+// Whoever reports overload expects the pool to slow down.
+void tuner::explain_slowness(const observation& seen) {
+  constexpr seconds noticeable = 3s;
+  slowness_explained_ = slowness_explained_ || seen.overloaded > 0;
+  slowed_for_ = control_.backing_off() ? slowed_for_ + std::min<seconds>(seen.elapsed, 250ms)
+                                       : std::max(seconds(0), slowed_for_ - seen.elapsed);
+  if (slowed_for_ < noticeable || std::exchange(slowness_explained_, true)) return;
+  owner_->errors()->warn(
+      "running fewer tasks, as failures look like an overloaded or unreachable service. " +
+      std::string(failure_hints));
 }
 
 seconds tuner::child_cpu_since_last_look() {

@@ -6,6 +6,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <optional>
+#include <string_view>
 #include <vector>
 
 #include <flyball/controller.hpp>
@@ -19,14 +20,24 @@
 namespace flyball::detail {
 
 class scheduler;
+struct crew_survey;
+
+// How the warning ends that failures are slowing a pool.
+inline constexpr std::string_view failure_hints =
+    "If the items are at fault, call this_task::bad_item(); if the service is, "
+    "this_task::overloaded() lets the pool back off sooner";
 
 class tuner final : public alarm {
  public:
   tuner(scheduler& owner, std::size_t cores);
 
   // From any thread.
-  void look_now() noexcept { look_at(clock::now()); }
-  void note_failures(std::uint32_t count, bool overloaded);
+  void look_now() noexcept { static_cast<void>(look_at(clock::now())); }
+  // From a worker, after each task that failed or took any time.
+  void note_ended(std::uint32_t failures, bool overloaded) {
+    if (failures > 0 || paced_.load(std::memory_order_relaxed))
+      count_toward_alarm(failures, overloaded);
+  }
   void fill(stats& figures) const;
 
   // Before the first task.
@@ -38,7 +49,11 @@ class tuner final : public alarm {
 
  private:
   void look();
-  void look_at(clock::time_point when) noexcept;
+  bool look_at(clock::time_point when) noexcept;
+  void count_toward_alarm(std::uint32_t failures, bool overloaded);
+  [[nodiscard]] observation watch_silence(const crew_survey& found);
+  void steer(const crew_survey& found, bool fixed);
+  void explain_slowness(const observation& seen);
   [[nodiscard]] seconds child_cpu_since_last_look();
   void track_throughput(const observation& seen);
   void save_state();
@@ -53,7 +68,13 @@ class tuner final : public alarm {
   room_gauge room_;
   std::optional<trace_writer> trace_;
   std::optional<seconds> child_cpu_;
+  std::size_t decided_limit_;  // the limit itself also falls for moments, to pace tasks
   int starved_looks_ = 0;
+  seconds silent_for_{0};
+  std::size_t needed_threads_ = 0;
+  seconds since_needed_{0};
+  seconds slowed_for_{0};  // by failures
+  bool slowness_explained_ = false;
   clock::time_point asked_until_;  // by a retry-after
   std::optional<learned_state> saved_;
   clock::time_point saved_at_;
@@ -61,6 +82,7 @@ class tuner final : public alarm {
   std::atomic<control_state> state_;
   std::atomic<double> throughput_{0};
   std::atomic<bool> warned_{false};
+  alignas(cache_line) std::atomic<bool> paced_{false};
   alignas(cache_line) std::atomic<std::int64_t> failures_until_alarm_{0};
 };
 

@@ -5,6 +5,7 @@
 #include <mutex>
 #include <utility>
 
+#include "control/bounds.hpp"
 #include "scheduler/scheduler.hpp"
 
 namespace flyball::detail {
@@ -22,6 +23,20 @@ constexpr clock::duration batch_wait = 3us;
 // Claims and clock readings each cover about this much work, so they cost under 1 % of it.
 constexpr clock::duration batch_work = 50us;
 constexpr std::uint32_t largest_batch = 256;
+
+// A run of tiny tasks that lasts this long has ended with a slow one, as cache hits do with a miss.
+constexpr clock::duration slow_among_tiny = 10 * batch_work;
+
+// A failure always ends a run.
+void put_down_to_last(observation& run, seconds span) {
+  const bool failed = run.failed > 0;
+  run.instants = failed ? run.succeeded : run.succeeded - 1;
+  const seconds quick = run.instants > 0 ? seconds(batch_work) : seconds(0);
+  run.success_time = failed ? quick : span;
+  run.failure_time = span - run.success_time;
+  run.root_time = std::sqrt(quick.count() * real(run.instants)) +
+                  (failed ? 0 : std::sqrt((span - quick).count()));
+}
 
 void spin_until(clock::time_point until) {
   while (clock::now() < until) relax();
@@ -156,30 +171,45 @@ void worker::checkpoint() {
   const std::uint32_t overloads = std::exchange(untimed_overloads_, 0);
   if (successes + failures == 0) return;
 
+  const bool expected_tiny = stride_ > 1 && successes + failures > 1;
   const seconds each = seconds(span) / (successes + failures);
   // Growing by doubling, one quick task among slow ones changes next to nothing.
   const auto fitting = static_cast<std::uint32_t>(
       std::clamp<double>(batch_work / std::max<seconds>(each, 1ns), 1, largest_batch));
   stride_ = std::min(fitting, std::max(stride_, 2 * successes));
   batch_ = stride_ < 4 ? 1 : stride_;
+  observation ended{.succeeded = successes,
+                    .failed = failures,
+                    .overloaded = overloads,
+                    .work = std::exchange(untimed_work_, 0),
+                    .success_time = each * successes,
+                    .failure_time = each * failures,
+                    .root_time = std::sqrt(each.count()) * successes,
+                    .bad_items = std::exchange(untimed_bad_items_, 0),
+                    .instants = span < observation::instant ? successes : 0};
+  if (expected_tiny && span > slow_among_tiny) put_down_to_last(ended, span);
+  if (ended.instants > 0) ended.instant_work = ended.work * real(ended.instants) / successes;
   {
     const std::lock_guard guard(books_);
-    report_.ended += {.succeeded = successes,
-                      .failed = failures,
-                      .overloaded = overloads,
-                      .work = std::exchange(untimed_work_, 0),
-                      .success_time = each * successes,
-                      .failure_time = each * failures,
-                      .root_time = std::sqrt(each.count()) * successes,
-                      .bad_items = std::exchange(untimed_bad_items_, 0)};
+    report_.ended += ended;
     runs_.add(span / (successes + failures), successes + failures);
   }
-  if (failures > 0) owner_->steering().note_failures(failures, overloads > 0);
+  if (ended.instants < ended.ended()) owner_->steering().note_ended(failures, overloads > 0);
 }
 
 void worker::ask_to_hold(seconds retry_after) {
   const std::lock_guard guard(books_);
   report_.ended += {.retry_after = retry_after};
+}
+
+void worker::discount(clock::time_point began) {
+  if (blocking_depth_ > 0) return;
+  const clock::time_point now = clock::now();
+  const clock::time_point from =
+      std::max({began, timed_until_, std::exchange(discounted_until_, now)});
+  timed_until_ += now - from;
+  const std::lock_guard guard(books_);
+  report_.searching += now - from;
 }
 
 void worker::enter_blocking() {

@@ -63,6 +63,8 @@ class alignas(cache_line) worker {
   // Runs `work` as a task of its own inside the running one.
   void run_nested(task& work);
   void ask_to_hold(seconds retry_after);
+  // The time since `began` is not the task's, and its slot was not busy.
+  void discount(clock::time_point began);
   void enter_blocking();
   void leave_blocking();
 
@@ -96,6 +98,8 @@ class alignas(cache_line) worker {
     clock::time_point progressed_at;
     std::uint64_t successes_then = 0;
     std::optional<seconds> cpu_used;
+    std::uint64_t succeeded_at_start = 0;  // of its thread
+    std::uint64_t failed_at_start = 0;
   };
   [[nodiscard]] post& duty() { return duty_; }
 
@@ -112,6 +116,7 @@ class alignas(cache_line) worker {
   task_frame frame_;
   bool handed_off_ = false;  // also after being woken: the waker may have yielded its core
   int blocking_depth_ = 0;
+  clock::time_point discounted_until_;  // as one value may be made inside another
   clock::time_point blocked_at_;
 
   // Tasks since the clock was last read, which is after each one unless they are tiny.

@@ -47,35 +47,65 @@ TEST(PaperRules, LeaveTheSteadyStateOnAChange) {
   EXPECT_EQ(summary(run.next_decision()), is(base, 14, throughput_changed));
 }
 
-TEST(Controller, DoublesThenJumpsToTheKnee) {
+TEST(Controller, ClimbsToTheKneeAndThenVisitsAllFiveStates) {
   rig run({.initial_limit = 2}, knee_at(100));
-  for (const std::size_t size : {4, 8, 16, 32, 64, 128, 256})
+  for (const std::size_t size : {7, 17, 37, 77, 157})
     EXPECT_EQ(run.next_decision().new_limit, size);
   EXPECT_EQ(summary(run.next_decision()), is(base, 105, knee_estimated));
-  run.run_until(max);
-  run.run_until(remove_thread);
+  for (const control_state state : {max, remove_thread, steady, base, add_thread})
+    run.run_until(state);
+  run.run_for(1min);
   run.run_until(steady);
-  EXPECT_NEAR(run.control.limit(), 96, 1);
+  EXPECT_NEAR(run.control.limit(), 97, 2);
   EXPECT_EQ(run.control.learned(), (learned_state{.limit = run.control.limit()}));
 }
 
 TEST(Controller, ReportsItsEvidence) {
-  rig run({.initial_limit = 8}, knee_at(100));
-  run.next_decision();
+  rig run({.warm_start = learned_state{.limit = 100}}, knee_at(1000));
+  run.run_until(add_thread);
   const decision made = run.next_decision();
   EXPECT_EQ(made.time, run.now);
-  EXPECT_EQ(made.old_limit, 16);
-  EXPECT_NEAR(made.throughput, 1600, 1e-6);
-  EXPECT_LT(made.throughput_error, 50);
-  EXPECT_EQ(made.samples, 320);
-  EXPECT_EQ(describe(made), "8 to 16 threads gained 100 %, needed 56 %: the step paid; limit 32");
+  EXPECT_EQ(made.old_limit, 100);
+  EXPECT_NEAR(made.throughput, 10'000, 1e-6);
+  EXPECT_LT(made.throughput_error, 200);
+  EXPECT_EQ(made.samples % 100, 0);
+  EXPECT_GT(made.samples, 0);
+  EXPECT_EQ(describe(made), "61 to 100 threads gained 64 %, needed 36 %: the step paid; limit 130");
 }
 
 TEST(Controller, AClimbThatIsCutShortIsStillLearned) {
   rig run({.initial_limit = 2}, knee_at(100));
   EXPECT_EQ(run.control.learned(), std::nullopt);
   while (run.control.limit() < 64) run.observe(run.rounds());
-  EXPECT_EQ(run.control.learned(), (learned_state{.limit = 32}));
+  EXPECT_EQ(run.control.learned(), (learned_state{.limit = 37}));
+}
+
+TEST(Controller, NeedsOnlyTheRequiredFieldsHoweverRarelyItIsTold) {
+  for (const seconds every : {20ms, 1000ms, 5000ms}) {
+    rig run({.initial_limit = 2}, {});
+    for (const double knee : {30.0, 90.0, 12.0}) {
+      double limits = 0;
+      for (int i = 0; i < 6000; ++i) {
+        const auto limit = static_cast<double>(run.control.limit());
+        const double done = std::round(100 * std::min(limit, knee) * every.count());
+        run.observe({.elapsed = every,
+                     .busy = limit * every,
+                     .succeeded = static_cast<std::uint64_t>(done),
+                     .work = done});
+        limits += i < 3000 ? 0 : limit / 3000;
+      }
+      EXPECT_NEAR(limits / knee, 1.03, 0.12) << every.count() << ' ' << knee;
+    }
+  }
+}
+
+TEST(Controller, ResumesItsClimbWhenTheBoundIsLifted) {
+  rig run({.max_limit = 10, .initial_limit = 2}, knee_at(100));
+  run.run_until(steady);
+  EXPECT_EQ(run.control.limit(), 10);
+  run.control.set_bounds(1, 1000);
+  run.run_for(2s);
+  EXPECT_GE(run.control.limit(), 60);
 }
 
 TEST(Controller, AHiccupDuringAStepUpIsNoCliff) {
@@ -87,7 +117,7 @@ TEST(Controller, AHiccupDuringAStepUpIsNoCliff) {
   run.observe({.elapsed = 40ms, .busy = run.control.limit() * seconds(40ms)});
   run.run_until(steady);
   EXPECT_FALSE(run.decided(step_harmed));
-  EXPECT_NEAR(run.control.limit(), 96, 3);
+  EXPECT_NEAR(run.control.limit(), 100, 7);
 }
 
 TEST(Controller, ADrasticChangeThatBeginsMildlyIsStillDrastic) {
@@ -97,6 +127,7 @@ TEST(Controller, ADrasticChangeThatBeginsMildlyIsStillDrastic) {
   run.throughput = [](std::size_t threads) { return 0.8 * knee_at(10)(threads); };
   run.run_until(base);
   run.throughput = [](std::size_t threads) { return knee_at(60)(threads) / 6; };
+  run.run_for(20s);
   run.run_until(steady);
   EXPECT_NEAR(run.control.limit(), 58, 3);
 }
@@ -104,16 +135,18 @@ TEST(Controller, ADrasticChangeThatBeginsMildlyIsStillDrastic) {
 TEST(Controller, ComesDownFromFarTooMany) {
   rig run({.warm_start = learned_state{.limit = 900}}, knee_at(10));
   EXPECT_EQ(run.control.limit(), 900);
+  run.run_for(1min);
   run.run_until(steady);
   EXPECT_TRUE(run.decided(still_saturated));
-  EXPECT_EQ(run.control.limit(), 10);
+  EXPECT_NEAR(run.control.limit(), 9.5, 0.5);  // 95 % of the knee
 }
 
 TEST(Controller, FindsTheEdgeOfACliffAndRemembersIt) {
   rig run({.initial_limit = 2},
           [](std::size_t threads) { return threads <= 44 ? 100.0 * threads : 500.0; });
+  run.run_for(1min);
   run.run_until(steady);
-  EXPECT_NEAR(run.control.limit(), 43.5, 0.5);
+  EXPECT_NEAR(run.control.limit(), 43.5, 1.5);
   run.log.clear();
   run.run_until(base);
   run.run_until(steady);
@@ -150,10 +183,15 @@ TEST(Controller, LearnsNothingFromIdleTime) {
   rig run({.initial_limit = 8}, knee_at(100));
   for (int i = 0; i < 1000; ++i) {
     observation half = run.rounds();
-    half.elapsed *= 2;
+    half.elapsed = 400ms;
+    half.busy = half.success_time = 4 * half.elapsed;
+    half.work = half.succeeded = 160;
+    half.root_time = std::sqrt(160 * half.success_time.count());
     run.observe(half);
   }
-  EXPECT_TRUE(run.log.empty());
+  // Twice what has run, and no probe.
+  EXPECT_LE(run.control.limit(), 11);
+  EXPECT_LE(run.log.size(), 1);
 }
 
 TEST(Controller, FiltersAPause) {
@@ -177,7 +215,8 @@ TEST(Controller, BacksOffAtOnceWhenToldOfOverload) {
   observation refused{.elapsed = 1ms, .busy = 1ms * before, .retry_after = 2s};
   refused.record(outcome::overloaded, 0s);
   run.observe(refused);
-  EXPECT_EQ(run.control.limit(), before / 2);
+  EXPECT_LE(run.control.limit(), (before + 1) / 2);
+  EXPECT_TRUE(run.control.backing_off());
   EXPECT_EQ(run.control.hold(), 2s);
   run.observe({.elapsed = 1500ms});
   EXPECT_NEAR(run.control.hold().count(), 0.5, 1e-9);
@@ -250,6 +289,9 @@ TEST(Controller, KeepsItsBoundsAndAnUnbrokenLogOnAnyInput) {
         case 1: seen = {.elapsed = seen.elapsed, .busy = seen.busy, .failed = 500}; break;
         case 2: seen.work = 0; break;
         case 3: seen = {}; break;
+        case 6: seen.record(outcome::overloaded, 100us); break;
+        case 7: seen += {.failed = 3, .failure_time = 50 * seen.elapsed}; break;
+        case 8: seen.instants = random() % (2 * seen.succeeded); break;
         case 4: seen.cpu = seen.busy; break;
         case 5:
           least = 1 + random() % 5;
@@ -262,6 +304,7 @@ TEST(Controller, KeepsItsBoundsAndAnUnbrokenLogOnAnyInput) {
       ASSERT_GE(run.control.limit(), least) << seed;
       ASSERT_LE(run.control.limit(), most) << seed;
       ASSERT_GT(run.control.interval(), 0s) << seed;
+      ASSERT_LT(run.control.hold(), 1h) << seed;
     }
     for (const decision& made : run.log) {
       ASSERT_EQ(made.old_limit, std::exchange(limit, made.new_limit)) << seed;

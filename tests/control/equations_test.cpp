@@ -62,12 +62,19 @@ TEST(Tuning, OneColumnOfThePapersTableIsUnfriendly) {
   }
 }
 
-TEST(Failures, ARiseCountsAndAConstantShareDoesNot) {
-  const observation usual{.succeeded = 800, .failed = 200};
-  EXPECT_FALSE(fails_more(usual, {.succeeded = 75, .failed = 25}));
-  EXPECT_TRUE(fails_more(usual, {.succeeded = 40, .failed = 60}));
-  EXPECT_TRUE(fails_more({.succeeded = 1000}, {.succeeded = 20, .failed = 5}));
-  EXPECT_TRUE(fails_more({.succeeded = 10}, {.succeeded = 10, .failed = 1, .overloaded = 1}));
+TEST(Measurement, CountsOnlyAClearRiseInFailuresAsSlower) {
+  const auto with = [](std::uint64_t succeeded, std::uint64_t failed) {
+    const observation timed{.succeeded = succeeded + failed, .work = 1.0 * (succeeded + failed)};
+    return measurement({.seen = {.succeeded = succeeded, .failed = failed},
+                        .timed = timed,
+                        .time = timed.work * 1s,
+                        .noise = {}});
+  };
+  EXPECT_GT(slowdown::between(with(1000, 0), with(900, 100)).value, 0.1);
+  EXPECT_TRUE(slowdown::between(with(1000, 0), with(900, 100)).by_failures);
+  EXPECT_EQ(slowdown::between(with(800, 200), with(790, 210)).value, 0);
+  EXPECT_EQ(slowdown::between(with(10, 0), with(9, 1)).value, 0);
+  EXPECT_EQ(slowdown::between(with(0, 100), with(0, 900)).value, 0);
 }
 
 }  // namespace

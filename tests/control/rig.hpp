@@ -48,6 +48,10 @@ struct rig {
     while (control.state() != state) observe(rounds());
   }
 
+  void run_for(seconds time) {
+    for (const auto end = now + time; now < end;) observe(rounds());
+  }
+
   const decision& next_decision() {
     for (const std::size_t before = log.size(); log.size() == before;) observe(rounds());
     return log.back();

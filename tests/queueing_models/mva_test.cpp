@@ -76,9 +76,12 @@ TEST(Settle, LandsJustBelowSaturationOfAClearBottleneck) {
     for (const double ratio : {0.25, 0.5, 1.0, 3.0, 8.0, 14.0}) {
       const network stations = machine_repairman(servers, 1s, ratio * 1s);
       for (const std::size_t cycles : {1, 4}) {
-        const double busy = solve(stations, settle(stations, {}, cycles).threads).utilization;
+        const std::size_t threads = settle(stations, {.max_limit = 2000}, cycles).threads;
+        const double busy = solve(stations, threads).utilization;
         EXPECT_GE(busy, 0.90) << servers << ' ' << ratio;
-        EXPECT_LE(busy, 0.97) << servers << ' ' << ratio;
+        // Among a few threads, the next size down may not keep enough.
+        EXPECT_TRUE(busy <= 0.97 || solve(stations, threads - 1).utilization < tuning().keep)
+            << servers << ' ' << ratio << ": " << busy;
       }
     }
   }

@@ -121,5 +121,34 @@ TEST(Rivals, BehaveAsDescribed) {
   EXPECT_GT(run(noisy, vegas_plus_plus(10ms)).mean_limit, 17);
 }
 
+client_result run_job(const job& tasks, std::size_t threads, std::size_t cores = 1) {
+  return simulate({.service = {.stations = {delay(1s)}},
+                   .clients = {{.steering = fixed(threads), .tasks = tasks, .cores = cores}},
+                   .length = 24h})
+      .clients[0];
+}
+
+TEST(Simulator, RunsAFiniteJobInBatchesAndAfterComputing) {
+  EXPECT_EQ(run_job({.items = 12}, 4).finished, 3s);
+  EXPECT_EQ(run_job({.items = 12, .batch = 6}, 4).finished, 4s);
+  EXPECT_EQ(run_job({.items = 12, .size = 2}, 4).finished, 6s);
+  const client_result mixed =
+      run_job({.items = 2, .computing_tasks = 8, .computing_time = 1s}, 2, 2);
+  EXPECT_EQ(mixed.finished, 5s);
+  EXPECT_EQ(mixed.total.succeeded, 2);
+}
+
+TEST(Simulator, GivesEveryPolicyTheSameItems) {
+  const job tasks{
+      .items = 4000, .trend = 9, .clump = 20, .clump_ratio = 5, .hit_share = 0.5, .bad_share = 0.3};
+  const client_totals few = run_job(tasks, 3).total;
+  const client_totals many = run_job(tasks, 50).total;
+  EXPECT_EQ(few.bad, many.bad);
+  EXPECT_NEAR(few.work / many.work, 1, 1e-9);
+  EXPECT_NEAR(few.bad, 4000 * 0.5 * 0.3, 150);
+  EXPECT_THROW(run_job({.trend = 2}, 1), std::invalid_argument);
+  EXPECT_THROW(run_job({.clump = 0}, 1), std::invalid_argument);
+}
+
 }  // namespace
 }  // namespace flyball::test

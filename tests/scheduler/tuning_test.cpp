@@ -1,6 +1,9 @@
 // The controller in the live pool and in the limiter. These wait for outcomes and time nothing.
 
+#include <flyball/per_worker.hpp>
+
 #include "scheduler/pools.hpp"
+#include "scheduler/topology.hpp"
 #include "scheduler/worker.hpp"
 
 namespace flyball::test {
@@ -34,7 +37,7 @@ TEST_F(Tuning, TheTraceCountsEveryTaskOfAPoolThatIsNeverFull) {
 }
 
 TEST_F(Tuning, C8_LongTasksThatComputeInChildProcessesStayNearTheCoreCount) {
-  const std::size_t cores = pool().stats().limit;
+  const std::size_t cores = detail::usable_cores();
   std::atomic<int> looks{0};
   pool workers({.tuning = {.patience = 5ms}, .child_cpu_time = [&] {
                   ++looks;
@@ -96,6 +99,70 @@ TEST_F(Tuning, HonoursARetryAfter) {
     workers.submit([] {}).get();
     EXPECT_GE(std::chrono::steady_clock::now() - start, 300ms);
   }
+}
+
+TEST_F(Tuning, RefusalsDoNotBurnTheQueueAndAreExplainedOnce) {
+  std::atomic<bool> down = false;
+  std::atomic<int> warnings = 0;
+  pool workers({.max_threads = 4, .queue_capacity = 200, .on_warning = [&](std::string_view text) {
+                  EXPECT_TRUE(contains(std::string(text), "bad_item"));
+                  ++warnings;
+                }});
+  const auto call = [&] {
+    std::this_thread::sleep_for(down ? 100us : 50ms);
+    if (down) this_task::fail();
+  };
+  feed_until(workers, call, [&] { return workers.stats().succeeded > 40; });
+  const auto start = std::chrono::steady_clock::now();
+  down = true;
+  feed_until(workers, call, [&] { return warnings > 0; });
+  // Successes would have come at 80 a second, and unpaced refusals at over 10,000.
+  EXPECT_LT(workers.stats().failed,
+            100 + 200 * seconds(std::chrono::steady_clock::now() - start).count());
+  workers.shutdown(shutdown_mode::cancel);
+  EXPECT_EQ(warnings, 1);
+}
+
+TEST_F(Tuning, SpareThreadsGiveUpTheConnectionsThatOthersLack) {
+  constexpr int most = 6;
+  std::atomic<int> open = 0;
+  per_worker<std::shared_ptr<void>> link;
+  pool workers({.queue_capacity = 200,
+                .idle = {.initial = 1h, .min = 1h, .max = 1h},
+                .on_warning = [](auto) {}});
+  const auto query = [&] {
+    if (!*link && ++open <= most) {
+      *link = std::shared_ptr<void>(&open, [&](void*) { --open; });
+    } else if (!*link) {
+      --open;
+      std::this_thread::sleep_for(100us);
+      return this_task::fail();
+    }
+    std::this_thread::sleep_for(20ms);
+  };
+  feed_until(workers, query, [&] {
+    const stats now = workers.stats();
+    return now.failed > 0 && now.threads <= most;
+  });
+  workers.shutdown(shutdown_mode::cancel);
+}
+
+TEST_F(Tuning, MakingAWorkersValueIsNotPartOfTheTask) {
+  per_worker<int> slow_to_make([] {
+    std::this_thread::sleep_for(400ms);
+    return 0;
+  });
+  {
+    pool workers({.trace_file = folder() / "trace"});
+    workers.submit([&] { return *slow_to_make; }).get();
+  }
+  std::ifstream trace(folder() / "trace");
+  const std::string key = R"("succeeded":1,"failed":0,"latency":)";
+  std::string line;
+  while (std::getline(trace, line) && !contains(line, key)) {
+  }
+  ASSERT_TRUE(contains(line, key));
+  EXPECT_LT(std::stod(line.substr(line.find(key) + key.size())), 0.4);
 }
 
 TEST_F(Tuning, CountsWeights) {

@@ -29,6 +29,7 @@ class policy {
   [[nodiscard]] virtual std::uint64_t failure_alarm() const {
     return std::numeric_limits<std::uint64_t>::max();
   }
+  [[nodiscard]] virtual bool paced() const { return false; }
 };
 
 // Makes a fresh policy for each run; a sweep calls it from several threads.

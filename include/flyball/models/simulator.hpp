@@ -39,6 +39,9 @@ struct conditions {
   // At each multiple of `pause_every`, no task ends for `pause_length`.
   seconds pause_every{0};
   seconds pause_length{0};
+  // Each other task in flight adds this much to the odds that a task is aborted at its end, as
+  // transactions are that conflict. Such tasks count as refused.
+  double conflict_odds = 0;
 };
 
 // From `at` on, other conditions hold, on as many stations.
@@ -54,12 +57,37 @@ struct arrivals {
   seconds until = forever;
   std::size_t batch = 0;
   seconds every{1};
+  bool poisson = false;  // `every` is then the mean of exponential gaps
+};
+
+// What the tasks are like, in the order in which they start. By default they are endless and alike.
+// A size multiplies every service time of a task.
+struct job {
+  std::size_t items = 0;  // in all; 0 for no end
+  // So many at a time, and the next only once all of those have ended; 0 for all at once.
+  std::size_t batch = 0;
+  double size = 1;
+  double trend = 1;  // the last item's size over the first's
+  // So many neighbours share a size, drawn log-uniformly over `clump_ratio`, and are bad together.
+  std::size_t clump = 1;
+  double clump_ratio = 1;
+  double hit_share = 0;  // of items that succeed at once, as on a cache hit
+  // Of items that fail whatever the load: after `bad_time`, or if that is zero after full service.
+  double bad_share = 0;
+  seconds bad_time{0};
+  // Before the items, so many tasks compute for `computing_time` each on the client's cores. They
+  // are left out of its totals.
+  std::size_t computing_tasks = 0;
+  seconds computing_time{0};
 };
 
 // One pool. With a fixed() policy it is an uncontrolled competitor.
 struct client {
   policy_factory steering = tcc();
   std::vector<arrivals> input{arrivals{}};
+  job tasks{};
+  std::size_t cores = 1;
+  seconds clock_error{0};  // added to the time that its policy is told
 };
 
 struct scenario {
@@ -91,6 +119,8 @@ struct client_totals {
 struct client_result {
   client_totals total;
   std::vector<client_totals> slices;
+  seconds finished = forever;  // when the last of `job::items` ended
+  seconds queue_time{0};       // how long all tasks together waited to start, under arrivals
 };
 
 struct simulation {

@@ -144,13 +144,15 @@ TEST_P(FieldCase, C11_ASlowProducerOrABatchsEndIsNoPlateau) {
   EXPECT_LE(mean(bursts, 60, 120, limit), 26);
 }
 
-TEST_P(FieldCase, C13_TheClocksOriginDoesNotMatter) {
-  run({.service = servers(16, 10ms), .length = 30s});
-  const std::vector<decision> from_zero = std::exchange(log, {});
-  for (const moment origin : {moment(1ms * 0x7fffff00LL), moment(1ms * 0xffffff00LL)}) {
+// Probes keep step with the clock, so the runs start at the same point of a period.
+TEST_P(FieldCase, C13_TheClocksSizeDoesNotMatter) {
+  std::vector<decision> expected;
+  for (const std::int64_t wrap : {0LL, 1LL << 20, 1LL << 31, 1LL << 32}) {
+    const moment origin = 1ms * (wrap - 0x100);
     run({.service = servers(16, 10ms), .length = 30s, .clock_origin = origin});
     for (decision& made : log) made.time -= origin;
-    EXPECT_TRUE(std::exchange(log, {}) == from_zero);
+    if (expected.empty()) expected = log;
+    EXPECT_TRUE(std::exchange(log, {}) == expected) << wrap;
   }
 }
 
@@ -174,7 +176,10 @@ TEST_P(FieldCase, AConstantShareOfBadEventsMeansNothing) {
   conditions mixed = servers(16, 10ms);
   mixed.bad_share = 0.3;
   EXPECT_GE(mean(run({.service = mixed, .length = 60s}), 0, 60, successes), 0.9 * 1600);
-  EXPECT_EQ(std::ranges::count(log, decision_reason::failures_surged, &decision::reason), 0);
+  // Only a trial at the start tells them from refusals.
+  EXPECT_TRUE(std::ranges::none_of(log, [](const decision& made) {
+    return made.reason == decision_reason::failures_surged && made.time > 5s;
+  }));
 }
 
 TEST_P(FieldCase, BadEventsThatBeginMidwayAreSoonAccepted) {
@@ -207,14 +212,16 @@ TEST_P(FieldCase, TakesAtMostHalfBesideACompetitor) {
 }
 
 TEST_P(FieldCase, InstancesShareFairlyWithoutDrift) {
-  for (const auto& [count, epoch] : {std::pair(2, 0s), {8, 60s}}) {
+  for (const auto& [count, epoch] : {std::pair(2, 0s), {3, 0s}, {8, 0s}, {8, 60s}}) {
     scenario plan{.service = {.stations = machine_repairman(16, 25ms, 35ms)},
                   .clients = {},
                   .length = 3h,
                   .slices = 3,
                   .seed = GetParam()};
     for (int i = 0; i < count; ++i)
-      plan.clients.push_back({tcc({.tuning = {.epoch = epoch}}), {{.from = i * 11s}}});
+      plan.clients.push_back({.steering = tcc({.tuning = {.epoch = epoch}}),
+                              .input = {{.from = i * 11s}},
+                              .clock_error = i % 3 * 100ms});
     double sum = 0;
     double squares = 0;
     double threads = 0;
@@ -224,9 +231,8 @@ TEST_P(FieldCase, InstancesShareFairlyWithoutDrift) {
       threads += one.slices[2].mean_limit;
     }
     EXPECT_GE(sum, good);
-    EXPECT_GE(sum * sum / (count * squares), 0.9);
-    // The knee is 38. Unaligned, the pair wanders above it, where a drift would end at 2,048.
-    EXPECT_LE(threads, epoch > 0s ? 60 : 150);
+    EXPECT_GE(sum * sum / (count * squares), 0.8);
+    EXPECT_LE(threads, 60);  // the knee is 38
   }
 }
 

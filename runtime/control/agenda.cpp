@@ -1,0 +1,76 @@
+#include "control/agenda.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <utility>
+
+#include "control/bounds.hpp"
+#include "control/constants.hpp"
+
+namespace flyball::detail {
+
+using namespace constants;
+using enum decision_reason;
+
+void agenda::advance(moment now, seconds elapsed, seconds round) {
+  calendar_.advance(now, elapsed, round);
+  since_change_ += elapsed;
+  rested_ += elapsed;
+}
+
+void agenda::note(change seen) { pending_ = std::max(pending_, seen); }
+
+void agenda::want_cuts() {
+  cuts_ = cuts_after_change;
+  extra_cuts_ = cuts_after_change;
+}
+
+void agenda::one_more_cut() {
+  if (extra_cuts_-- > 0) cuts_ = std::max(cuts_, 1.0);
+}
+
+// Where changes keep coming and the right load stays, it is the input that varies.
+bool agenda::heeds_changes() const {
+  return since_change_ >=
+         (std::pow(real(cycle_slots), idle_changes_) - 1) * seconds(cycle_slots * slot_length());
+}
+
+void agenda::heed_change() {
+  pending_ = change::none;
+  since_change_ = seconds(0);
+  idle_changes_ = std::min(idle_changes_ + 1, most_idle_changes);
+}
+
+std::optional<plan> agenda::take_urgent() {
+  if (pending_ < change::durations || !heeds_changes()) return std::nullopt;
+  const decision_reason why = pending_ == change::drastic ? throughput_changed : duration_changed;
+  heed_change();
+  return plan{.why = why, .after_change = true};
+}
+
+std::optional<plan> agenda::take_due() {
+  const std::optional<slot> now = calendar_.opening();
+  if (!now || now->start == last_taken_) return std::nullopt;
+  std::optional<plan> due;
+  const bool changed = pending_ != change::none && heeds_changes();
+  // Probes that follow on one another have a slot at the home load between them.
+  if (!changed && rested_ + slot_length() < min_steady_) return std::nullopt;
+  if (calendar_.has_cycle(*now)) {
+    idle_changes_ = std::max(0.0, idle_changes_ - 1);
+    due = {.first = now};
+  } else if (calendar::allows_cut(*now) && (changed || cuts_ > 0)) {
+    due = {.step = false, .first = now, .why = changed ? throughput_changed : period_over};
+  } else if (calendar::has_peek(*now)) {
+    due = {.cut = false, .first = now};
+  }
+  if (!due) return std::nullopt;
+  last_taken_ = now->start;
+  if (due->cut && changed) {
+    heed_change();
+    want_cuts();
+  }
+  if (due->cut) cuts_ = std::max(0.0, cuts_ - 1);
+  return due;
+}
+
+}  // namespace flyball::detail

@@ -1,0 +1,59 @@
+// What the steady state has to do next: the probes that the calendar sets for everyone, and those
+// that a change calls for.
+#pragma once
+
+#include <cstdint>
+#include <optional>
+
+#include <flyball/decision.hpp>
+
+#include "control/calendar.hpp"
+#include "control/change_detector.hpp"
+
+namespace flyball::detail {
+
+struct plan {
+  bool cut = true;
+  bool step = true;
+  std::optional<slot> first{};  // none for a survey, which starts at once and keeps its own time
+  decision_reason why = decision_reason::period_over;
+  bool after_change = false;  // a drastic one, which all instances see at once
+};
+
+class agenda {
+ public:
+  explicit agenda(const tuning& parameters)
+      : calendar_(parameters), min_steady_(parameters.min_steady) {}
+
+  void advance(moment now, seconds elapsed, seconds round);
+  [[nodiscard]] moment slot_length() const { return calendar_.slot_length(); }
+
+  void note(change seen);
+  void start_rest() { rested_ = seconds(0); }
+  // Takes part in the next few slots for cuts, in one more (a few times over), or in no more.
+  void want_cuts();
+  void one_more_cut();
+  void enough_cuts() { cuts_ = 0; }
+  // The right load has moved, so changes are worth following again.
+  void change_mattered() { idle_changes_ = 0; }
+
+  // A survey, if the work has changed altogether.
+  [[nodiscard]] std::optional<plan> take_urgent();
+  [[nodiscard]] std::optional<plan> take_due();
+
+ private:
+  [[nodiscard]] bool heeds_changes() const;
+  void heed_change();
+
+  calendar calendar_;
+  seconds min_steady_;
+  seconds rested_{0};
+  change pending_ = change::none;
+  double cuts_ = 0;
+  double extra_cuts_ = 0;
+  double idle_changes_ = 0;  // heeded since the right load last moved
+  seconds since_change_{0};
+  std::optional<moment> last_taken_;
+};
+
+}  // namespace flyball::detail

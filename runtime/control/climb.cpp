@@ -1,0 +1,174 @@
+#include "control/climb.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+#include "control/bounds.hpp"
+#include "control/constants.hpp"
+
+namespace flyball::detail {
+
+using namespace constants;
+
+climb::stretch& climb::stretch::operator+=(const stretch& later) {
+  seen += later.seen;
+  timed += later.timed;
+  return *this;
+}
+
+// Slots that wait for timeouts go on filling after the bottleneck is full, so the climb then goes
+// on for one timeout, with just enough of a queue to keep it full.
+double climb::next_load(double load) const {
+  const double offered = (inflated_ ? climb_step : climb_gain) * carried_ + climb_extra;
+  const bool succeeding = !last_round_.empty() || since_success_ < timeouts_.length();
+  return succeeding && parked_ + offered / climb_step >= load ? parked_ + offered : load;
+}
+
+bool climb::queues(const measurement& later) const {
+  const measurement unloaded = measure(unloaded_);
+  return !unloaded.empty() && slowdown::between(unloaded, later).at_least(1) > std::log(long_queue);
+}
+
+void climb::add(const reading& next, const meter& estimates) {
+  const bool had_timeouts = timeouts_.seen();
+  timeouts_.add(next, estimates, !inflated_);
+  if (next.full) stalled_ += next.seen.elapsed;
+  if (timeouts_.seen() && !had_timeouts) stalled_ = seconds(0);
+  since_success_ = next.seen.succeeded > 0 ? seconds(0) : since_success_ + next.seen.elapsed;
+
+  const seconds round = std::max(
+      shortest_batch,
+      timeouts_.seen() ? std::max(2 * estimates.duration(), timeouts_.length() / rises_per_timeout)
+                       : estimates.round());
+  // Until a task has ended, all of the time is part of the first round.
+  const stretch recent = slide(next, estimates.round() > seconds(0) ? round : 2 * since_success_);
+  if (next.seen.ended() == 0 || recent.seen.elapsed < full * round) return;
+  estimate_noise(recent, estimates);
+  last_round_ = measure(recent);
+  judge(recent, estimates.duration());
+}
+
+climb::stretch climb::slide(const reading& next, seconds round) {
+  stretch piece{.seen = next.seen, .timed = next.timed};
+  piece.seen.failed -= next.refused + (timeouts_.seen() ? next.timed_out : 0);
+  if (!window_.empty() && window_.back().seen.elapsed < round / (2 * looks_per_round)) {
+    window_.back() += piece;
+  } else {
+    window_.push_back(piece);
+  }
+  stretch recent;
+  auto first = window_.end();
+  while (first != window_.begin() && recent.seen.elapsed < round) recent += *--first;
+  std::for_each(window_.begin(), first, [&](const stretch& old) {
+    const bool known = real(unloaded_.timed.succeeded) >=
+                       std::min(noise_.time / (unloaded_error * unloaded_error), unloaded_samples);
+    const stretch later = stretch(old) += recent;
+    if (!known && !inflated_ && !far_slower(later)) unloaded_ += old;
+    at_top_ += old;
+  });
+  window_.erase(window_.begin(), first);
+  return recent;
+}
+
+bool climb::may_be_hits() const {
+  return unloaded_.timed.success_time <= slowest_hit * real(unloaded_.timed.succeeded);
+}
+
+// Over a cliff, all tasks slow down before the unloaded duration is known. A few long ones hardly
+// move the mean root.
+bool climb::far_slower(const stretch& later) const {
+  if (may_be_hits() || later.timed.succeeded == 0) return false;
+  const double count = real(unloaded_.timed.succeeded);
+  const seconds typical(std::pow(later.timed.root_time / real(later.timed.succeeded), 2));
+  return typical >
+         drastic_change * (1 + unseen_tail / count) * unloaded_.timed.success_time / count;
+}
+
+// While the load grows, the tasks that have ended are the quick ones. Busy time makes up for that,
+// exactly so when durations are exponential.
+measurement climb::measure(const stretch& tasks) const {
+  const seconds ended = tasks.timed.success_time;
+  const seconds busy = std::min(tasks.timed.busy, timeout_factor * ended);
+  const double trust_in_busy = timeouts_.seen() ? 0 : std::min(1.0, spread_);
+  return measurement({.seen = tasks.seen,
+                      .timed = tasks.timed,
+                      .time = ended + trust_in_busy * (busy - ended),
+                      .noise = noise_});
+}
+
+// Until a few tasks have ended, their durations are taken to be exponential.
+void climb::estimate_noise(const stretch& recent, const meter& estimates) {
+  const double early = real(unloaded_.timed.succeeded);
+  const double late = real(recent.timed.succeeded);
+  spread_ = (early * spread(unloaded_.timed) + late * spread(recent.timed)) / (1 + early + late);
+  noise_ = {.time = spread_ + 1 / (1 + early) / (1 + early / unseen_tail),
+            .failures = estimates.failure_noise()};
+}
+
+void climb::judge(const stretch& recent, seconds duration) {
+  // Tasks that end in step must not count for more than were running.
+  const double working =
+      std::min(recent.timed.success_time / recent.seen.elapsed, recent.running());
+  parked_ = std::min(recent.running() - working,
+                     climb_gain * std::max(carried_, 1.0) * timeouts_.slots_per_worker(duration));
+  const std::optional<double> inflated_by = inflation(recent, duration);
+  if (!inflated_by) return;
+  const double carried = working / *inflated_by;
+  if (carried > climb_step * carried_) at_top_ = {};
+  if (carried > std::sqrt(climb_step) * risen_to_) {
+    risen_to_ = carried;
+    stalled_ = seconds(0);
+  }
+  carried_ = std::max(carried_, carried);
+}
+
+std::optional<double> climb::inflation(const stretch& recent, seconds duration) {
+  const measurement unloaded = measure(unloaded_);
+  if (unloaded.empty() || last_round_.empty()) return 1;
+  // Cache hits may end long before the first real task does.
+  if (may_be_hits() && unloaded_.timed.success_time < negligible_time * unloaded_.seen.busy)
+    return 1;
+  const slowdown now = slowdown::between(unloaded, last_round_);
+  const bool first_asked_nothing =
+      unloaded_.timed.success_time < refusal_time * real(unloaded_.timed.succeeded) &&
+      now.value > std::log(instant_factor);
+  if (now.at_most(clearly) < -large_move || first_asked_nothing ||
+      (unloaded_.seen.succeeded == 0 && recent.seen.succeeded > 0)) {
+    unloaded_ = recent;  // the work has changed
+    at_top_ = {};
+    return std::nullopt;
+  }
+
+  const stretch top = stretch(at_top_) += recent;
+  const double deviation = std::sqrt(std::min(spread_, 1.0));
+  const double bias = climb_bias * deviation * deviation;
+  const double longer =
+      std::max(now.at_least(2), slowdown::between(unloaded, measure(top)).at_least(2)) - bias;
+  const double allowed = climb_inflation + climb_inflation_per_deviation * deviation;
+  const double by_chance =
+      few_samples / real(std::min(unloaded_.timed.succeeded, top.timed.succeeded));
+  inflated_ = inflated_ || (longer > allowed + by_chance && recent.running() >= carried_);
+
+  if (timeouts_.seen()) {
+    // More slots that bring neither successes nor a queue show that the timeouts are the load's.
+    const bool fruitless =
+        !inflated_ &&
+        stalled_ > visit_rounds * duration + (carried_ > climb_extra ? 0 : 2) * timeouts_.length();
+    over_ = fruitless || (inflated_ && stalled_ >= timeouts_.length());
+    if (fruitless) parked_ = 0;
+  } else if (inflated_) {
+    over_ = true;
+    collapsed_ = long_queue * recent.running() / std::exp(now.at_least(clearly)) < carried_;
+    // The knee lags by a round, which matters as far as durations vary or the queue came suddenly.
+    const double lag = 1 + climb_lag * std::sqrt(std::min(spread(recent.timed), 1.0)) +
+                       sudden_lag * std::max(0.0, now.value - std::log(long_queue));
+    carried_ = std::clamp(recent.running() / std::exp(now.value - bias), carried_, lag * carried_);
+    return std::nullopt;
+  } else if (now.at_least(1) - bias > allowed / 2 &&
+             at_top_.seen.elapsed < 2 * recent.seen.elapsed) {
+    return std::nullopt;  // a first sign, which is given two rounds to pass
+  }
+  return std::exp(std::max(0.0, now.at_least(0.5) - bias));
+}
+
+}  // namespace flyball::detail
