@@ -136,7 +136,8 @@ TEST_F(Tuning, SpareThreadsGiveUpTheConnectionsThatOthersLack) {
     } else if (!*link) {
       --open;
       std::this_thread::sleep_for(100us);
-      return this_task::fail();
+      this_task::fail();
+      return;
     }
     std::this_thread::sleep_for(20ms);
   };
