@@ -146,7 +146,8 @@ search::step search::in_climb(const reading& next) {
   if (climb_.over() || at_bound || out_of_cores) return end_climb();
 
   const std::size_t wanted = room().fit(climb_.next_load(real(load_)));
-  if (wanted <= load_) return std::nullopt;
+  const bool half_idle = 2 * next.seen.busy < real(load_) * next.seen.elapsed;
+  if (wanted <= load_ || half_idle) return std::nullopt;
   // A run may end before its first cycle does, and the next need not repeat the climb.
   learned_ = {.limit = room().fit(climb_.knee())};
   return go(phase::climbing, wanted, step_paid);
