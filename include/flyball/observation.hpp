@@ -40,6 +40,9 @@ struct observation {
   std::uint64_t instants = 0;
   double instant_work = 0;
   static constexpr seconds instant{100e-6};
+  // Those of `failed` that the caller knows were turned away, however long that took, such as
+  // logins beyond a limit on connections.
+  std::uint64_t refused = 0;
 
   // Adds one task that ended in the interval.
   void record(outcome result, seconds duration, double weight = 1) {
@@ -75,6 +78,7 @@ struct observation {
     if (next.retry_after > retry_after) retry_after = next.retry_after;
     bad_items += next.bad_items;
     instants += next.instants;
+    refused += next.refused;
     instant_work += next.instant_work;
     return *this;
   }

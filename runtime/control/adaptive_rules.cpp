@@ -27,6 +27,7 @@ class adaptive_rules final : public rules {
     const double in_force = load();
 
     const ceiling::verdict found = ceiling_.add(next, in_force, *shared_);
+    if (found.acquitted) shared_->estimates.failures().acquit();
     charge(next.seen, found, in_force, limit);
     if (was_stalled && stall_.unfamiliar() && next.seen.ended() > 0) search_.adopt(stall_.load());
     stall_.add(next, limit, *shared_);

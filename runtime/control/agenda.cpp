@@ -48,6 +48,14 @@ std::optional<plan> agenda::take_urgent() {
   return plan{.why = why, .after_change = true};
 }
 
+std::optional<plan> agenda::join_cut() {
+  const std::optional<slot> now = calendar_.opening();
+  if (!now || !calendar::allows_cut(*now) || now->start == last_taken_) return std::nullopt;
+  last_taken_ = now->start;
+  want_cuts();
+  return plan{.first = now, .why = knee_estimated};
+}
+
 std::optional<plan> agenda::take_due() {
   const std::optional<slot> now = calendar_.opening();
   if (!now || now->start == last_taken_) return std::nullopt;
@@ -60,7 +68,7 @@ std::optional<plan> agenda::take_due() {
     due = {.first = now};
   } else if (calendar::allows_cut(*now) && (changed || cuts_ > 0)) {
     due = {.step = false, .first = now, .why = changed ? throughput_changed : period_over};
-  } else if (calendar::has_peek(*now)) {
+  } else if (calendar::has_peek(*now) && cuts_ == 0) {
     due = {.cut = false, .first = now};
   }
   if (!due) return std::nullopt;

@@ -40,6 +40,8 @@ class agenda {
   // A survey, if the work has changed altogether.
   [[nodiscard]] std::optional<plan> take_urgent();
   [[nodiscard]] std::optional<plan> take_due();
+  // For a newcomer: a cycle that begins with the cut of the slot that is opening, if it has one.
+  [[nodiscard]] std::optional<plan> join_cut();
 
  private:
   [[nodiscard]] bool heeds_changes() const;

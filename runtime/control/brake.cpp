@@ -26,7 +26,7 @@ void brake::watch(const reading& next, double served, double refusals, const con
     recent_successes_ *= std::exp(-elapsed / shared.parameters.patience);
   recent_successes_ += served;
   timing_out_ = next.timed_out > 0 && timeouts_ * success_share_ > duration_memory &&
-                since_success_ > full * shared.estimates.slow_failure();
+                since_success_ > full * shared.estimates.failures().slow_failure();
 }
 
 void brake::apply(const reading& next, double refusals, double load, double level, seconds unit,

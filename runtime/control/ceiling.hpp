@@ -2,8 +2,7 @@
 //
 // An episode runs from one surge of refusals to the next. What the service took in it is the rate
 // that it allows, so the ceiling is set a little below that and creeps up, slowest near that rate.
-// A real limit lets as much through in the next episode. If throughput falls with the ceiling
-// instead, less load does not help: the failures are the items' own, and are tolerated.
+// Meanwhile the trial watches whether that helps. If not, the failures are tolerated.
 #pragma once
 
 #include <limits>
@@ -12,6 +11,7 @@
 #include "control/brake.hpp"
 #include "control/rules.hpp"
 #include "control/tolerance.hpp"
+#include "control/trial.hpp"
 
 namespace flyball::detail {
 
@@ -21,7 +21,8 @@ class ceiling {
   struct verdict {
     double served = 0;
     double refusals = 0;
-    bool anew = false;  // earlier charges were in a unit that no longer holds
+    bool acquitted = false;  // the items were found to be at fault
+    bool anew = false;       // earlier charges were in a unit that no longer holds
   };
 
   // `load` was in force.
@@ -49,54 +50,41 @@ class ceiling {
   struct episode {
     seconds elapsed{0};
     seconds busy{0};
+    seconds worked{0};   // by the tasks that have ended, other than refusals
     double carried = 0;  // tasks that may have been running when it began
     double served = 0;
     double fresh = 0;  // of those, the ones that began within it
-    double ended = 0;
-    double failed = 0;  // quickly, tolerated or not
     double refusals = 0;
-    bool dry = false;  // nothing succeeded for a round
-    seconds shut{0};   // how long the service then refused everything
-    double level = 0;  // at which it ended
-    bool first = false;
-    bool telling = false;  // long enough to compare later ones with
+    bool dry = false;   // nothing succeeded for a round
+    seconds shut{0};    // how long the service then refused everything
+    double level = 0;   // at which it ended
+    double failed = 0;  // refusals, and the failures that were tolerated
 
     [[nodiscard]] double mean_load() const { return busy / elapsed; }
   };
 
-  // The episodes since the last one that was nearly clean.
-  struct trial {
-    double load = 0;  // that the service took in the first
-    double throughput = 0;
-    double ended = 0;
-    double failed = 0;
-    double longest_run = 0;
-  };
-
-  void follow(const reading& next, double served, double load, seconds duration);
-  [[nodiscard]] bool episode_is_over(seconds duration) const;
+  void follow(const reading& next, double served, double load, seconds round);
+  void note_refusals(double refusals, double load, bool by_rate, const context& shared);
+  [[nodiscard]] bool episode_is_over(seconds round) const;
   void open(double load);
   void lift();
-  // These return whether they have found the ceiling to be a mistake, and opened it again.
-  [[nodiscard]] bool end_episode(double load, bool by_rate, const context& shared);
-  [[nodiscard]] bool review(const episode& last, seconds duration);
-  [[nodiscard]] bool acquits(const episode& one, seconds shortest);
+  void end_episode(double load, bool by_rate, const context& shared);
   void settle_below(const context& shared);
+  void review(const episode& last, seconds duration);
 
   tolerance tolerance_;
   brake brake_;
   episode episode_;
   std::optional<episode> previous_;  // until it has been reviewed
   trial trial_;
-  double acquittals_ = 0;
   double failures_ = 0;  // in the last reading
   seconds unit_{0};
   bool blind_ = true;  // nothing has succeeded yet
 
   double level_ = none;
-  double base_ = none;  // the level when the episode began
-  double first_level_ = 0;
-  double rate_ = 0;  // as a load; 0 until an episode has measured it
+  double base_ = none;      // the level when the episode began
+  double first_level_ = 0;  // before any refusal
+  double rate_ = 0;         // as a load; 0 until an episode has measured it
   double margin_ = 0;
   double strikes_ = 0;   // surges in a row that came below the rate
   double patience_ = 1;  // successes until the level is back at the rate

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
 #include "control/bounds.hpp"
 #include "control/constants.hpp"
@@ -36,16 +37,37 @@ void climb::add(const reading& next, const meter& estimates) {
   if (timeouts_.seen() && !had_timeouts) stalled_ = seconds(0);
   since_success_ = next.seen.succeeded > 0 ? seconds(0) : since_success_ + next.seen.elapsed;
 
+  // The first tasks to end have turned out to be cache hits.
+  if (estimates.drops_instants() && std::exchange(timed_instants_, false)) {
+    window_.clear();
+    unloaded_ = at_top_ = {};
+  }
+  timed_instants_ = timed_instants_ || next.timed.instants > 0;
+
   const seconds round = std::max(
       shortest_batch,
       timeouts_.seen() ? std::max(2 * estimates.duration(), timeouts_.length() / rises_per_timeout)
                        : estimates.round());
   // Until a task has ended, all of the time is part of the first round.
   const stretch recent = slide(next, estimates.round() > seconds(0) ? round : 2 * since_success_);
+  if (next.seen.ended() == 0) {
+    jammed_ = jams(recent, estimates);
+  } else if (std::exchange(jammed_, false) && next.timed.succeeded > 0 && next.seen.failed == 0) {
+    over_ = collapsed_ = true;
+    return;
+  }
   if (next.seen.ended() == 0 || recent.seen.elapsed < full * round) return;
   estimate_noise(recent, estimates);
   last_round_ = measure(recent);
   judge(recent, estimates.duration());
+}
+
+// Over a cliff nothing ends for a long time, and the few tasks that then do are too few for a test.
+bool climb::jams(const stretch& recent, const meter& estimates) const {
+  const double count = real(unloaded_.seen.succeeded + recent.seen.succeeded);
+  if (timeouts_.seen() || count == 0 || estimates.duration() <= slowest_hit) return false;
+  const double doubt = 1 + unseen_tail / count / recent.running();
+  return estimates.silence() > std::max(hiccup, drastic_change * doubt * estimates.duration());
 }
 
 climb::stretch climb::slide(const reading& next, seconds round) {
@@ -62,23 +84,19 @@ climb::stretch climb::slide(const reading& next, seconds round) {
   std::for_each(window_.begin(), first, [&](const stretch& old) {
     const bool known = real(unloaded_.timed.succeeded) >=
                        std::min(noise_.time / (unloaded_error * unloaded_error), unloaded_samples);
-    const stretch later = stretch(old) += recent;
-    if (!known && !inflated_ && !far_slower(later)) unloaded_ += old;
+    if (!known && !inflated_ && !failing_ && !far_slower(stretch(old) += recent)) unloaded_ += old;
     at_top_ += old;
   });
   window_.erase(window_.begin(), first);
   return recent;
 }
 
-bool climb::may_be_hits() const {
-  return unloaded_.timed.success_time <= slowest_hit * real(unloaded_.timed.succeeded);
-}
-
 // Over a cliff, all tasks slow down before the unloaded duration is known. A few long ones hardly
 // move the mean root.
 bool climb::far_slower(const stretch& later) const {
-  if (may_be_hits() || later.timed.succeeded == 0) return false;
   const double count = real(unloaded_.timed.succeeded);
+  if (unloaded_.timed.success_time <= slowest_hit * count || later.timed.succeeded == 0)
+    return false;
   const seconds typical(std::pow(later.timed.root_time / real(later.timed.succeeded), 2));
   return typical >
          drastic_change * (1 + unseen_tail / count) * unloaded_.timed.success_time / count;
@@ -100,7 +118,9 @@ measurement climb::measure(const stretch& tasks) const {
 void climb::estimate_noise(const stretch& recent, const meter& estimates) {
   const double early = real(unloaded_.timed.succeeded);
   const double late = real(recent.timed.succeeded);
-  spread_ = (early * spread(unloaded_.timed) + late * spread(recent.timed)) / (1 + early + late);
+  const double failed = std::max(0.0, late - real(recent.seen.succeeded));
+  spread_ = (early * spread(unloaded_.timed) + late * spread(recent.timed)) / (1 + early + late) +
+            failure_spread * failed / std::max(late, 1.0);
   noise_ = {.time = spread_ + 1 / (1 + early) / (1 + early / unseen_tail),
             .failures = estimates.failure_noise()};
 }
@@ -117,6 +137,7 @@ void climb::judge(const stretch& recent, seconds duration) {
   if (carried > climb_step * carried_) at_top_ = {};
   if (carried > std::sqrt(climb_step) * risen_to_) {
     risen_to_ = carried;
+    stalled_at_ = recent.running();
     stalled_ = seconds(0);
   }
   carried_ = std::max(carried_, carried);
@@ -125,9 +146,6 @@ void climb::judge(const stretch& recent, seconds duration) {
 std::optional<double> climb::inflation(const stretch& recent, seconds duration) {
   const measurement unloaded = measure(unloaded_);
   if (unloaded.empty() || last_round_.empty()) return 1;
-  // Cache hits may end long before the first real task does.
-  if (may_be_hits() && unloaded_.timed.success_time < negligible_time * unloaded_.seen.busy)
-    return 1;
   const slowdown now = slowdown::between(unloaded, last_round_);
   const bool first_asked_nothing =
       unloaded_.timed.success_time < refusal_time * real(unloaded_.timed.succeeded) &&
@@ -139,34 +157,44 @@ std::optional<double> climb::inflation(const stretch& recent, seconds duration) 
     return std::nullopt;
   }
 
+  // A run of bad items passes, so failures hold the load at first and count once they have lasted.
+  const bool fails =
+      !timeouts_.seen() && slowdown::between(unloaded, last_round_, failing_ ? 1 : 1.5).by_failures;
+  if (std::exchange(failing_, fails) != fails) at_top_ = {};
+  const double rounds_at_top = at_top_.seen.elapsed / recent.seen.elapsed;
+
   const stretch top = stretch(at_top_) += recent;
   const double deviation = std::sqrt(std::min(spread_, 1.0));
   const double bias = climb_bias * deviation * deviation;
   const double longer =
-      std::max(now.at_least(2), slowdown::between(unloaded, measure(top)).at_least(2)) - bias;
+      (fails && rounds_at_top < lasting_rounds
+           ? slowdown::in_time(unloaded, last_round_).at_least(2)
+           : std::max(now.at_least(2), slowdown::between(unloaded, measure(top)).at_least(2))) -
+      bias;
   const double allowed = climb_inflation + climb_inflation_per_deviation * deviation;
-  const double by_chance =
-      few_samples / real(std::min(unloaded_.timed.succeeded, top.timed.succeeded));
+  const double by_chance = few_samples * std::min(deviation / varied, 1.0) /
+                           real(std::min(unloaded_.timed.succeeded, top.timed.succeeded));
   inflated_ = inflated_ || (longer > allowed + by_chance && recent.running() >= carried_);
 
   if (timeouts_.seen()) {
     // More slots that bring neither successes nor a queue show that the timeouts are the load's.
-    const bool fruitless =
-        !inflated_ &&
-        stalled_ > visit_rounds * duration + (carried_ > climb_extra ? 0 : 2) * timeouts_.length();
+    const bool offered_more =
+        carried_ > climb_extra && recent.running() >= climb_step * stalled_at_;
+    const bool fruitless = !inflated_ && stalled_ > visit_rounds * duration +
+                                                        (offered_more ? 0 : 2) * timeouts_.length();
     over_ = fruitless || (inflated_ && stalled_ >= timeouts_.length());
     if (fruitless) parked_ = 0;
   } else if (inflated_) {
     over_ = true;
-    collapsed_ = long_queue * recent.running() / std::exp(now.at_least(clearly)) < carried_;
+    collapsed_ = long_queue * recent.running() / std::exp(now.at_least(1)) < carried_;
     // The knee lags by a round, which matters as far as durations vary or the queue came suddenly.
     const double lag = 1 + climb_lag * std::sqrt(std::min(spread(recent.timed), 1.0)) +
                        sudden_lag * std::max(0.0, now.value - std::log(long_queue));
     carried_ = std::clamp(recent.running() / std::exp(now.value - bias), carried_, lag * carried_);
     return std::nullopt;
-  } else if (now.at_least(1) - bias > allowed / 2 &&
-             at_top_.seen.elapsed < 2 * recent.seen.elapsed) {
-    return std::nullopt;  // a first sign, which is given two rounds to pass
+  } else if (fails ? rounds_at_top < lasting_rounds + 1
+                   : rounds_at_top < 2 && now.at_least(1) - bias > allowed / 2) {
+    return std::nullopt;  // a first sign, which is given time to pass
   }
   return std::exp(std::max(0.0, now.at_least(0.5) - bias));
 }

@@ -44,7 +44,7 @@ class climb {
   [[nodiscard]] stretch slide(const reading& next, seconds round);
   [[nodiscard]] measurement measure(const stretch& tasks) const;
   void estimate_noise(const stretch& recent, const meter& estimates);
-  [[nodiscard]] bool may_be_hits() const;
+  [[nodiscard]] bool jams(const stretch& recent, const meter& estimates) const;
   [[nodiscard]] bool far_slower(const stretch& later) const;
   void judge(const stretch& recent, seconds duration);
   // How much longer than unloaded the tasks took; nothing if the round is not to be built on.
@@ -61,8 +61,12 @@ class climb {
   double carried_;
   double parked_ = 0;  // slots that wait for a timeout
   double risen_to_ = 0;
-  seconds stalled_{0};  // with a full limit, since the knee rose to that
+  double stalled_at_ = 0;  // the load then
+  seconds stalled_{0};     // with a full limit, since the knee rose to that
   seconds since_success_{0};
+  bool timed_instants_ = false;
+  bool failing_ = false;
+  bool jammed_ = false;
   bool inflated_ = false;
   bool over_ = false;
   bool collapsed_ = false;

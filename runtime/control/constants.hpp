@@ -65,8 +65,12 @@ inline constexpr double climb_step = 1.2;
 // early.
 inline constexpr double climb_inflation = 0.02;
 inline constexpr double climb_inflation_per_deviation = 0.2;
-// This over the number of samples is added, as a few tasks may have been quick by chance.
+// This over the number of samples is added, as a few tasks may have been quick by chance; and less
+// in proportion where the deviation is under the next.
 inline constexpr double few_samples = 1.5;
+inline constexpr double varied = 0.4;
+// Failures are timed only in sums, so this spread is assumed for them.
+inline constexpr double failure_spread = 0.1;
 // While the load grows, quick tasks end first. For each unit of their deviation, that hides this
 // much of the log of the mean duration, and the next share of the knee.
 inline constexpr double climb_bias = 0.1;
@@ -91,7 +95,7 @@ inline constexpr double staffing = 0.6;
 
 // A visit to one load lasts this long at most, whatever sample size the noise asks for: the next
 // cycle adds to the evidence. Quick tasks can afford the longer time.
-inline constexpr double visit_rounds = 6;
+inline constexpr double visit_rounds = 7;
 inline constexpr seconds longest_visit{0.3};
 // A survey of two probes takes about this many rounds.
 inline constexpr double survey_rounds = 32;
@@ -110,10 +114,15 @@ inline constexpr double flat_in_step = 0.65;
 inline constexpr double flat_alone = 0.8;
 // After a cut with a larger one, the queue may be a competitor's.
 inline constexpr double shared_queue = 0.3;
-// Durations with a smaller relative deviation may be mostly time in a queue.
+// Durations with a smaller relative deviation may be mostly time in a queue, and with one under the
+// next partly.
 inline constexpr double alike = 0.18;
-// A pool is crowded when work takes this many times as long as it used to.
+inline constexpr double fairly_alike = 0.25;
+// A pool is crowded when work takes this many times as long as it used to. The next is enough if
+// the deviation of durations has also fallen to the last share, as larger items would not make it.
 inline constexpr double crowded = 1.6;
+inline constexpr double queued = 1.35;
+inline constexpr double narrowed = 0.8;
 // The share of the squared difference between the visits on both sides of a probe that is taken
 // for error. A steady trend cancels, but a jump does not. In step, the next share of that counts,
 // as most of it is the other instances' doing.
@@ -121,10 +130,12 @@ inline constexpr double drift_error = 0.4;
 inline constexpr double drift_in_step = 0.3;
 // The usual drift is the median over this many probes, and the next before the first.
 inline constexpr double drift_memory = 5;
-inline constexpr double first_drift = 0.07;
+inline constexpr double first_drift = 0.1;
 // A load that makes items fail pays this many times for each: once for the work, and some more for
 // the item. That holds conflicts to about a third of the attempts.
-inline constexpr double failure_cost = 1.4;
+inline constexpr double failure_cost = 1.6;
+// At a cap or a quota, a cut removes all but this share of the failures that it could.
+inline constexpr double stray_failures = 0.25;
 // A smaller share of the load or of a duration is ordinary scatter.
 inline constexpr double large_move = 0.15;
 // Nearer to a wall than this share, another step costs more than it can gain.
@@ -133,7 +144,7 @@ inline constexpr double wall_margin = 0.04;
 inline constexpr double demand_to_cut = 0.5;
 inline constexpr double demand_to_step = 0.1;
 // A change in throughput by this factor, or in the spread of durations by the next, is other work.
-inline constexpr double drastic_change = 3;
+inline constexpr double drastic_change = 2.6;
 inline constexpr double drastic_spread = 2.5;
 // A change must last this long, so that no hiccup is taken for one.
 inline constexpr seconds shortest_change{0.15};
@@ -156,18 +167,19 @@ inline constexpr double surprise = 0.02;
 // The chance of that after a change in throughput, and the chance that a climb ended by accident.
 inline constexpr double surprise_after_change = 0.2;
 inline constexpr double stopped_too_soon = 0.2;
-// After steps in a row that paid in full and add up to this much, it climbs if that is more likely
-// right than wrong. Beside a competitor, shorter runs come by chance.
+// After steps in a row that add up to this much, with a slowdown under the next share of that, it
+// climbs if that is more likely right than wrong. Beside a competitor, shorter runs come by chance.
 inline constexpr double telling_run = 1;
+inline constexpr double nearly_in_full = 0.15;
 inline constexpr double even_odds = 0.5;
 // No real curve follows the model more closely.
 inline constexpr double model_error = 0.015;
 // Too few threads cost work and too many only latency, so doubt is resolved upward.
-inline constexpr double lean = 0.6;
+inline constexpr double lean = 0.65;
 // Added before rounding: with few threads, one too few costs far more than one too many.
 inline constexpr double round_up = 0.3;
 // Doubt must not carry the load past the share that Theorem 1 allows, so it aims this far below.
-inline constexpr double friendly_margin = 0.95;
+inline constexpr double friendly_margin = 0.91;
 // The peak is the throughput at this many times the load.
 inline constexpr double peak_at = 1.5;
 
@@ -195,7 +207,15 @@ inline constexpr double timeout_factor = 3;
 // the next time, which halves with every half of `tuning::patience`.
 inline constexpr seconds blind_refusal_time{0.005};
 inline constexpr seconds blind_hold{0.25};
-// Among slow failures, this many quick ones at once are no chance.
+// So may one that takes under this share of a time for which other tasks have run.
+inline constexpr double blind_refusal_share = 0.1;
+// Failures that on average take clearly less than this share of a success are refusals too. The
+// successes are remembered over the next many.
+inline constexpr double early_share = 0.74;
+inline constexpr double root_memory = 32;
+// Failures that go on for this many rounds, beside successes, are no run of bad items.
+inline constexpr double lasting_rounds = 3;
+// This many failures at once, or of one kind, are no chance.
 inline constexpr double refusal_burst = 8;
 // Each refusal takes this much off the load, beside the slot that it holds. That goes down to the
 // next share, where neither an outage nor a run of bad items costs more than three times as much.
@@ -213,6 +233,8 @@ inline constexpr double most_strikes = 3;
 // Refusals within this factor of the mean load may be a cap's, which lies up to the next above it.
 inline constexpr double cap_within = 1.5;
 inline constexpr double cap_above = 1.1;
+// A cap leaves the service open for at least this many times as long as it is shut.
+inline constexpr double mostly = 8;
 // The ceiling creeps back to that rate within the next times the successes that first measured it.
 // That time then grows, up to this many successes for each refusal.
 inline constexpr double successes_per_refusal = 300;
@@ -230,15 +252,20 @@ inline constexpr double other_work = 10;
 inline constexpr double slowest_pace = 10;
 // Within that, no hold lasts longer than this many tasks at the pace.
 inline constexpr double paces_held = 3;
-// However slow that is, it looks for more within this many times `tuning::patience`, or two
-// episodes.
+// However slow that is, it looks for more within this many times `tuning::patience`, two episodes
+// or the next many successes, whichever is most.
 inline constexpr double longest_trust = 60;
+inline constexpr double shortest_creep = 8;
 // It rises by at most this much for each success, so that a quota's burst hides little.
 inline constexpr double fastest_creep = 0.5;
-// Throughput that falls to this share shows that less load does not help. A first episode is
-// compared with only if it had the next many rounds and successes.
+// Throughput that falls to this share shows that less load does not help. The trial looks back over
+// the next many surges.
 inline constexpr double telling_fall = 0.8;
-inline constexpr double telling_episode = 8;
+inline constexpr double trial_memory = 12;
+// A quota that returns all at once is seldom first spent with less than 1/3 of its period left.
+inline constexpr double late_in_period = 3;
+// Each time that tolerated failures prove too many too soon, this share of the tolerance is kept.
+inline constexpr double kept_on_appeal = 0.35;
 // Quick failures below this share are not worth giving up any load for, and above the next the
 // items are not worth hurrying for.
 inline constexpr double negligible_failures = 0.002;

@@ -81,7 +81,9 @@ class controller::machine {
     const bool calm = state_ == control_state::steady || !full_;
     const seconds usual = std::clamp(calm ? 2 * look : look, calm ? calmest : shortest,
                                      std::max(longest_interval, calmest));
-    return hold() > seconds(0) ? std::min(usual, hold()) : usual;
+    if (hold() <= seconds(0)) return usual;
+    // A task that runs on at the lower bound puts off the end of the pacer's hold for as long.
+    return std::min(usual, std::max(hold(), shared_.estimates.silence() / looks_per_round));
   }
 
   [[nodiscard]] seconds stuck_after() const {

@@ -15,8 +15,13 @@ namespace flyball::detail {
 class crowding {
  public:
   [[nodiscard]] bool in(const measurement& home) const {
-    return calm_ && !home.empty() &&
-           home.log_time() - 2 * std::sqrt(home.variance()) > *calm_ + std::log(constants::crowded);
+    return slower(home, constants::crowded) || queues(home);
+  }
+
+  // Surer than that: durations have also become more alike, as time in a queue makes them.
+  [[nodiscard]] bool queues(const measurement& home) const {
+    return slower(home, constants::queued) &&
+           std::sqrt(spread(home.timed())) < constants::narrowed * deviation_;
   }
 
   void add(const measurement& home, std::size_t load) {
@@ -27,6 +32,7 @@ class crowding {
     if (!calm_ || time < *calm_ || grown) {
       calm_ = time;
       load_ = load;
+      deviation_ = std::sqrt(spread(home.timed()));
     }
   }
 
@@ -34,8 +40,14 @@ class crowding {
   void forget() { calm_.reset(); }
 
  private:
+  [[nodiscard]] bool slower(const measurement& home, double factor) const {
+    return calm_ && !home.empty() &&
+           home.log_time() - 2 * std::sqrt(home.variance()) > *calm_ + std::log(factor);
+  }
+
   std::optional<double> calm_;  // the logarithm of the time for a unit of work
   std::size_t load_ = 0;
+  double deviation_ = 0;
 };
 
 }  // namespace flyball::detail

@@ -14,6 +14,7 @@ measurement::measurement(const batch& one)
     : seen_(one.seen),
       timed_(one.timed),
       batches_(1),
+      mixed_batches_(one.seen.failed > 0 && one.seen.succeeded > 0 ? 1 : 0),
       time_(one.time.count()),
       work_squares_(one.timed.work * one.timed.work),
       time_squares_(time_ * time_),
@@ -25,6 +26,7 @@ measurement& measurement::operator+=(const measurement& later) {
   seen_ += later.seen_;
   timed_ += later.timed_;
   batches_ += later.batches_;
+  mixed_batches_ += later.mixed_batches_;
   time_ += later.time_;
   work_squares_ += later.work_squares_;
   time_squares_ += later.time_squares_;
@@ -56,21 +58,32 @@ double measurement::variance() const {
   return (noise() + unseen_tail * (jitter + 2 * noise()) / count) / count;
 }
 
+slowdown slowdown::in_time(const measurement& before, const measurement& after) {
+  return {.value = after.log_time() - before.log_time(),
+          .variance = before.variance() + after.variance()};
+}
+
 slowdown slowdown::between(const measurement& before, const measurement& after, double chance) {
-  slowdown found{.value = after.log_time() - before.log_time(),
-                 .variance = before.variance() + after.variance()};
+  const slowdown found = in_time(before, after);
   const observation& first = before.seen();
   const observation& second = after.seen();
   if (first.succeeded + second.succeeded == 0 || first.failed + second.failed == 0) return found;
 
-  const auto log_share = [](const observation& seen) {
-    return std::log((real(seen.succeeded) + 0.5) / (real(seen.ended()) + 0.5));
+  const auto share = [](const observation& seen) {
+    return (real(seen.succeeded) + 0.5) / (real(seen.ended()) + 0.5);
   };
-  const double lost = log_share(first) - log_share(second);
-  const double odds = real(first.failed + second.failed) / real(first.succeeded + second.succeeded);
-  const double variance =
-      after.expected_noise().failures * odds * (1 / real(first.ended()) + 1 / real(second.ended()));
-  if (lost * lost <= chance * chance * variance) return found;
+  const double noise = after.expected_noise().failures;
+  const double pooled =
+      real(first.succeeded + second.succeeded) / real(first.ended() + second.ended());
+  const double by_chance =
+      noise * pooled * (1 - pooled) * (1 / real(first.ended()) + 1 / real(second.ended()));
+  if (std::pow(share(first) - share(second), 2) <= chance * chance * by_chance) return found;
+
+  const auto log_variance = [&](const observation& seen) {
+    return noise * (real(seen.failed) + 1) / (real(seen.succeeded) + 1) / real(seen.ended());
+  };
+  const double lost = std::log(share(first) / share(second));
+  const double variance = log_variance(first) + log_variance(second);
   return {.value = found.value + failure_cost * lost,
           .variance = found.variance + failure_cost * failure_cost * variance,
           .by_failures = lost > 0};

@@ -34,6 +34,8 @@ class measurement {
   [[nodiscard]] const observation& seen() const { return seen_; }
   [[nodiscard]] const observation& timed() const { return timed_; }
   [[nodiscard]] std::size_t batches() const { return batches_; }
+  // Whether tasks both failed and succeeded in each of several batches.
+  [[nodiscard]] bool fails_steadily() const { return batches_ > 1 && mixed_batches_ == batches_; }
   [[nodiscard]] double samples() const { return static_cast<double>(timed_.succeeded); }
   [[nodiscard]] bool empty() const { return timed_.work <= 0 || time_ <= 0; }
 
@@ -50,6 +52,7 @@ class measurement {
   observation seen_;
   observation timed_;
   std::size_t batches_ = 0;
+  std::size_t mixed_batches_ = 0;
   double time_ = 0;
   double work_squares_ = 0;
   double time_squares_ = 0;
@@ -66,6 +69,9 @@ struct slowdown {
   // Neither may be empty. A change in failures within `chance` standard errors is left out.
   [[nodiscard]] static slowdown between(const measurement& before, const measurement& after,
                                         double chance = constants::clearly);
+
+  // Whatever the failures did.
+  [[nodiscard]] static slowdown in_time(const measurement& before, const measurement& after);
 
   [[nodiscard]] double at_least(double standard_errors) const;
   [[nodiscard]] double at_most(double standard_errors) const { return at_least(-standard_errors); }

@@ -28,11 +28,6 @@ seconds meter::recent_durations::typical() const {
   return seconds(roots_ > 0 ? std::pow(time_.count() / roots_, 2) : 0);
 }
 
-void meter::running_mean::add(double value, double weight, double memory) {
-  count = std::min(count, memory) + weight;
-  mean += (value - mean) * (weight / count);
-}
-
 reading meter::add(moment now, const observation& seen, std::size_t limit, std::size_t cores) {
   reading made{.now = now,
                .seen = seen,
@@ -82,19 +77,6 @@ void meter::settle() {
   previous_.reset();
 }
 
-bool meter::are_refusals(double count, seconds each) const {
-  if (computes_ && !stale()) return false;
-  if (duration() == seconds(0) && each < local_failure) return false;
-  const seconds longest =
-      duration() > seconds(0)
-          ? std::max(refusal_share * seconds(success_root_.mean * success_root_.mean), refusal_time)
-          : blind_refusal_time;
-  // Among slower failures, one or two may be that quick by chance.
-  return each < longest &&
-         (slow_failure() == seconds(0) || each < refusal_time || count >= refusal_burst ||
-          (refusal_time_.count >= refusal_burst && each.count() < 2 * refusal_time_.mean));
-}
-
 // Failures that take as long as successes are work like any other. The rest are not timed.
 void meter::time_tasks(reading& made, std::size_t limit) {
   const observation& seen = made.seen;
@@ -105,7 +87,11 @@ void meter::time_tasks(reading& made, std::size_t limit) {
            .work = seen.work,
            .success_time = seen.success_time,
            .root_time = seen.root_time};
-  if (seen.succeeded > 0) {
+  // Cache hits may end long before the first real task does.
+  if (seen.succeeded > 0 && seen.instants == seen.succeeded &&
+      seen.success_time < negligible_time * seen.busy) {
+    timed = {.elapsed = seen.elapsed, .busy = seen.busy};
+  } else if (seen.succeeded > 0) {
     // Little's law, for callers that time no task.
     if (timed.success_time == seconds(0)) timed.success_time = seen.busy + silence_;
     if (timed.root_time == 0) {
@@ -113,7 +99,9 @@ void meter::time_tasks(reading& made, std::size_t limit) {
     }
     successes_.add(timed.success_time, timed.root_time, real(seen.succeeded), limit);
     all_.add(timed.success_time, timed.root_time, real(seen.succeeded), limit);
-    if (successes_.typical() > instant_factor * observation::instant) {
+    if (!drops_instants()) {
+      timed.instants = seen.instants;
+    } else {
       const std::uint64_t instants = std::min(seen.instants, seen.succeeded);
       timed.succeeded -= instants;
       timed.work = instants < seen.succeeded ? std::max(0.0, timed.work - seen.instant_work) : 0;
@@ -121,26 +109,18 @@ void meter::time_tasks(reading& made, std::size_t limit) {
       timed.root_time =
           std::min(timed.root_time, std::sqrt(timed.success_time.count() * real(timed.succeeded)));
     }
-    if (timed.succeeded > 0)
-      success_root_.add(timed.root_time / real(timed.succeeded), real(timed.succeeded),
-                        duration_memory);
-    slow_time_.count *= std::exp(-real(seen.succeeded) / spread_samples);
   }
   forget_slower_work(made);
-  if (seen.failed == 0) return;
 
+  const triage::sorted found = failures_.add(
+      seen, timed,
+      {.duration = duration(), .spread = spread_.mean, .compute = computes_ && !stale()});
+  made.refused = found.refused;
+  made.timed_out = found.timed_out;
+  // Until something has succeeded, refusals are all that is known of a round.
+  if (seen.failed == 0 || (made.refused > 0 && duration() > seconds(0))) return;
   const double count = real(seen.failed);
-  const seconds each = seen.failure_time / count;
-  const double roots = count * std::sqrt(each.count());
-  const bool blind = duration() == seconds(0);
-  if (are_refusals(count, each)) {
-    refusal_time_.add(each.count(), count, duration_memory);
-    made.refused = seen.failed;
-    if (!blind) return;
-  } else {
-    slow_time_.add(each.count(), count, duration_memory);
-    if (!blind && slow_failure() > timeout_factor * duration()) made.timed_out = seen.failed;
-  }
+  const double roots = std::sqrt(seen.failure_time.count() * count);
   all_.add(seen.failure_time, roots, count, limit);
   if (made.timed_out > 0) return;
   timed += {.succeeded = seen.failed,
@@ -169,10 +149,12 @@ void meter::watch_processor(const observation& seen, std::size_t cores) {
   const seconds open = std::min(span.busy, real(cores) * span.elapsed);
   const seconds ended_time = span.success_time + span.failure_time;
   const bool only_fails = span.succeeded == 0 && successes_.typical() == seconds(0);
-  const bool tiny = ended_time > seconds(0) && round() < (only_fails ? local_failure : tiny_task);
+  const bool tiny =
+      ended_time > waiting * span.busy && round() < (only_fails ? local_failure : tiny_task);
   fills_cores_ = cores > 0 && (tiny || span.cpu >= computing * real(cores) * span.elapsed);
   if (cores > 0 && span.cpu > waiting * open && round() < slowest_hit) {
     unused_for_ = seconds(0);
+    busy_round_ = round();
   } else if (span.cpu < idling * open) {
     unused_for_ += std::min(span.elapsed, span.busy);
   }
@@ -211,8 +193,7 @@ batch meter::close_batch() {
     spread_.add(spread(sample), real(timed.succeeded), noise_memory * duration_memory);
   }
   // Timeouts are not timed, and only busy time has the slots that they took.
-  const bool timing_out = duration() > seconds(0) && slow_failure() > timeout_factor * duration();
-  const double trust_in_busy = timing_out ? 1 : std::min(1.0, spread_.mean);
+  const double trust_in_busy = failures_.timing_out(duration()) ? 1 : std::min(1.0, spread_.mean);
   closed.time = trust_in_busy * timed.busy + (1 - trust_in_busy) * timed.success_time;
 
   if (previous_) track_noise(*previous_, closed);
@@ -220,7 +201,7 @@ batch meter::close_batch() {
   const double guess = (1 + spread_.count * spread_.mean) / (1 + spread_.count);
   closed.noise = {.time = (noise_prior * guess + time_noise_.count * time_noise_.mean) /
                           (noise_prior + time_noise_.count),
-                  .failures = std::max(1.0, failure_noise_.mean)};
+                  .failures = failure_noise()};
   previous_ = closed;
   ++batches_since_pause_;
   return closed;

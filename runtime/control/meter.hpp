@@ -12,6 +12,8 @@
 
 #include "control/constants.hpp"
 #include "control/measurement.hpp"
+#include "control/running_mean.hpp"
+#include "control/triage.hpp"
 
 namespace flyball::detail {
 
@@ -23,7 +25,7 @@ struct reading {
   moment now{0};
   observation seen;
   observation timed;  // the tasks whose durations count, as successes
-  // The other failures, told apart by how long they took beside a success.
+  // The other failures.
   std::uint64_t refused = 0;
   std::uint64_t timed_out = 0;
   bool full = false;
@@ -44,17 +46,22 @@ class meter {
   // Zero until one has ended.
   [[nodiscard]] seconds duration() const { return stale() ? seconds(0) : successes_.typical(); }
   [[nodiscard]] seconds round() const { return all_.typical(); }
+  // Whether successes that take no time are left out of a reading's `timed`.
+  [[nodiscard]] bool drops_instants() const {
+    return successes_.typical() > constants::instant_factor * observation::instant;
+  }
   // For how long tasks have run and none has ended.
   [[nodiscard]] seconds silence() const { return silence_; }
-  // Of the failures that were not refusals, while such keep coming; otherwise zero.
-  [[nodiscard]] seconds slow_failure() const {
-    return seconds(slow_time_.count > 0.5 ? slow_time_.mean : 0);
-  }
+  [[nodiscard]] const triage& failures() const { return failures_; }
+  [[nodiscard]] triage& failures() { return failures_; }
   [[nodiscard]] double failure_noise() const { return std::max(1.0, failure_noise_.mean); }
   // Whether the tasks use all of the processor time that is open to them.
   [[nodiscard]] bool computes() const { return computes_; }
-  // Whether they used much of it, and have not since come to use hardly any.
-  [[nodiscard]] bool uses_processor() const { return unused_for_ < constants::hiccup; }
+  // Whether they used much of it, and have not since made way for far longer ones that use hardly
+  // any.
+  [[nodiscard]] bool uses_processor() const {
+    return unused_for_ < constants::hiccup || round() < constants::other_work * busy_round_;
+  }
   [[nodiscard]] bool fills_cores() const { return fills_cores_; }
 
  private:
@@ -68,17 +75,8 @@ class meter {
     double roots_ = 0;
   };
 
-  // Remembers at most `memory` samples.
-  struct running_mean {
-    void add(double value, double weight, double memory);
-
-    double mean = 0;
-    double count = 0;
-  };
-
   void time_tasks(reading& made, std::size_t limit);
   void forget_slower_work(const reading& made);
-  [[nodiscard]] bool are_refusals(double count, seconds each) const;
   void watch_processor(const observation& seen, std::size_t cores);
   [[nodiscard]] bool ends_pause(const observation& seen, std::size_t limit);
   // The tasks computed until a moment ago, so their durations may say nothing about the next.
@@ -89,16 +87,15 @@ class meter {
 
   recent_durations successes_;
   recent_durations all_;
-  observation quick_;          // the latest tasks, which together took less than one usually does
-  running_mean success_root_;  // of the seconds, which a few slow tasks hardly move
-  running_mean refusal_time_;
-  running_mean slow_time_;
+  observation quick_;  // the latest tasks, which together took less than one usually does
+  triage failures_;
   double weight_ = 1;  // of a success, which a timed failure is given too
   seconds silence_{0};
   double batches_since_pause_ = 0;
 
   observation processor_;  // since it was last judged
   seconds waited_{0};
+  seconds busy_round_{0};  // of the last quick tasks that used much of it
   seconds unused_for_ = constants::hiccup;
   bool computes_ = false;
   bool fills_cores_ = false;

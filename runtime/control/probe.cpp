@@ -40,6 +40,14 @@ measurement visit::unfiltered(const measurement& before) const {
                       .noise = before.expected_noise()});
 }
 
+bool turns_away(const measurement& smaller, const measurement& larger, double size) {
+  if (!larger.fails_steadily() || !slowdown::between(smaller, larger).by_failures) return false;
+  const auto share = [](const observation& seen) { return real(seen.failed) / real(seen.ended()); };
+  const double excess = share(larger.seen());
+  const double left = std::max(0.0, 1 - (1 - excess) * std::exp(size));
+  return share(smaller.seen()) <= std::lerp(left, excess, stray_failures);
+}
+
 double comparison::usual_drift() const {
   std::vector<double> sorted(drifts_.begin(), drifts_.end());
   std::ranges::sort(sorted);

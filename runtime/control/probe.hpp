@@ -22,6 +22,10 @@ struct visit {
   double most_running = 0;
 };
 
+// Whether the failures at the larger of two loads, `size` apart, are just its excess over what the
+// service takes. Conflicts between tasks rise more gently.
+[[nodiscard]] bool turns_away(const measurement& smaller, const measurement& larger, double size);
+
 class comparison {
  public:
   // The slowdown from the smaller load to the larger. `rise` is whether `probe` had the larger.

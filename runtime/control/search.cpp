@@ -48,7 +48,11 @@ std::optional<decision> search::observe(const reading& next) {
 }
 
 std::optional<decision> search::observe_capped(const reading& next, bool refused) {
-  if (phase_ == phase::climbing) return in_climb(next);
+  if (phase_ == phase::climbing) {
+    reading held_back = next;
+    held_back.full = false;  // the load that it offers is not being tried
+    return in_climb(held_back);
+  }
   recent_.clear();
   if (phase_ == phase::resting) return std::nullopt;
   if (refused && phase_ == phase::step_up) {
@@ -109,7 +113,8 @@ search::step search::follow_processor() {
 search::step search::follow_changes(const reading& next) {
   // Timeouts that began during the climb have taken slots that it counted on.
   since_climb_ += next.seen.elapsed;
-  if (next.timed_out > 0 && since_climb_ < estimates().slow_failure() && !climb_.saw_timeouts()) {
+  if (next.timed_out > 0 && since_climb_ < estimates().failures().slow_failure() &&
+      !climb_.saw_timeouts()) {
     const decision made = start_climb(home_, 0, duration_changed);
     climb_.add(next, estimates());
     return made;
@@ -131,7 +136,7 @@ search::step search::follow_changes(const reading& next) {
 
 decision search::start_climb(std::size_t from, double carried, decision_reason why) {
   climb_ = climb(carried);
-  paid_run_ = 0;
+  run_ = {};
   awaits_round_ = from != load_;
   return go(phase::climbing, from, why);
 }
@@ -196,11 +201,13 @@ search::step search::at_rest(const reading& next) {
     for (const batch& one : recent_) length += one.seen.elapsed;
     if (length > agenda_.slot_length() && recent_.size() > 2) recent_.pop_front();
   }
+  // Straight after another probe, its last visit is this one's first.
+  measurement home = recent_.size() < 2 ? before_ : measurement();
+  for (const batch& one : recent_) home += measurement(one);
+  if (crowding_.queues(home)) agenda_.want_cuts();
   const std::optional<plan> due = agenda_.take_due();
   if (!due) return std::nullopt;
-  // Straight after another probe, its last visit is this one's first.
-  visit_ = {.measured = recent_.size() < 2 ? before_ : measurement()};
-  for (const batch& one : recent_) visit_.measured += measurement(one);
+  visit_ = {.measured = home};
   plan_ = *due;
   if (plan_.cut) return start_cut(plan_.why);
   // Only a whole cycle touches a wall again.

@@ -44,6 +44,16 @@ class search {
   using step = std::optional<decision>;
   enum class phase : std::uint8_t { climbing, before, cut, between, step_up, after, resting };
 
+  // The latest steps up, which together paid nearly in full.
+  struct paid_run {
+    [[nodiscard]] bool goes_on(double step, double slower) const {
+      return slowdown + slower < constants::nearly_in_full * (size + step);
+    }
+
+    double size = 0;
+    double slowdown = 0;
+  };
+
   void track_demand(const observation& seen);
   [[nodiscard]] step follow_processor();
   [[nodiscard]] step follow_changes(const reading& next);
@@ -58,6 +68,7 @@ class search {
   [[nodiscard]] decision start_cut(decision_reason why);
   [[nodiscard]] decision start_step(decision_reason why);
   [[nodiscard]] step in_cycle(const reading& next);
+  [[nodiscard]] step join_others();
   [[nodiscard]] bool visit_is_over(moment now) const;
   [[nodiscard]] decision after_first_visit();
   [[nodiscard]] decision after_cut();
@@ -101,7 +112,7 @@ class search {
   bool owes_survey_ = false;  // one was cut short
   bool cuts_deep_ = false;
   double last_cut_ = 0;  // the latest cuts' slowdown as a share of their size
-  double paid_run_ = 0;  // the sizes of the latest steps that all paid in full
+  paid_run run_;
 
   plan plan_;
   std::size_t probed_ = 0;

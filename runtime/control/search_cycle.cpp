@@ -56,9 +56,12 @@ bool search::room_below_wall(std::size_t load) const {
 
 double search::probe_size() const { return std::abs(std::log(real(probed_) / real(home_))); }
 
-// In step, the others' probes may have been up to twice as large as this one.
+// In step, the others' probes may have been larger than this one.
 double search::harmful() const {
-  return (plan_.first && wall_ == 0 ? 2 : 1) * probe_size() - std::log(given().keep);
+  const double size = probe_size();
+  const double widest_step = std::log1p(given().growth_step + widest_widening);
+  const double theirs = probed_ > home_ ? std::min(2 * size, widest_step) : 2 * size;
+  return (plan_.first && wall_ == 0 ? std::max(size, theirs) : size) - std::log(given().keep);
 }
 
 search::step search::in_cycle(const reading& next) {
@@ -67,6 +70,7 @@ search::step search::in_cycle(const reading& next) {
     owes_survey_ = !plan_.first;
     return rest(home_, cannot_grow);
   }
+  if (const step made = join_others()) return made;
   if (phase_ == phase::step_up && visit_.collapsed(before_, home_)) {
     visit_.measured = visit_.unfiltered(before_);
   } else if (!visit_is_over(next.now)) {
@@ -84,6 +88,19 @@ search::step search::in_cycle(const reading& next) {
       return go(phase::after, home_, peak_measured);
     default: return judge_step();
   }
+}
+
+// A newcomer that may be in others' queue breaks off its survey to take part in their cut.
+search::step search::join_others() {
+  const bool newcomer = !plan_.first && plan_.why == knee_estimated && wall_ == 0;
+  if (!newcomer || phase_ == phase::cut) return std::nullopt;
+  const measurement home = load_ == home_ && !visit_.measured.empty() ? visit_.measured : before_;
+  if (home.empty() || std::sqrt(spread(home.timed())) >= fairly_alike) return std::nullopt;
+  const std::optional<plan> cut = agenda_.join_cut();
+  if (!cut) return std::nullopt;
+  visit_.measured = home;
+  plan_ = *cut;
+  return start_cut(period_over);
 }
 
 // In step with the clock a visit lasts its slot, and otherwise until it has the samples of Eq. 23.
@@ -120,7 +137,7 @@ decision search::after_cut() {
   if (before_.empty() || computing_) return go(phase::between, home_, base_measured);
   const slowdown found = comparison_.between(probe_, before_, plan_.first ? drift_in_step : 1);
   const double size = probe_size();
-  const bool harmed = found.at_least(clearly) > harmful();
+  const bool harmed = found.at_least(2) > harmful();
   const bool flat = found.value >= (plan_.first ? flat_in_step : flat_alone) * size &&
                     found.at_least(2) >= size * saturated && (probed_ > 1 || harmed);
   const bool gives_way =
@@ -144,6 +161,12 @@ slowdown search::compare() {
   if (before_.empty()) before_ = visit_.measured;
   const slowdown found = comparison_.around(before_, probe_, visit_.measured, probed_ > home_);
   note_evidence(found);
+  const auto refused_beside = [&](const measurement& home) {
+    return probed_ > home_ ? turns_away(home, probe_, probe_size())
+                           : turns_away(probe_, home, probe_size());
+  };
+  if (refused_beside(before_) && refused_beside(visit_.measured))
+    estimates().failures().blame_load();
   knee_.age();
   knee_.allow_change(real(home_), surprise);
   return found;
@@ -173,12 +196,16 @@ decision search::judge_cut() {
 
   // While a cut shortens some queue, others may not have joined in yet.
   if (found.value < responsive * size) {
-    crowding_.forget();
+    if (found.at_most(1) < responsive * size) crowding_.forget();
     crowding_.add(visit_.measured, home_);
     agenda_.enough_cuts();
   } else if (crowding_.in(visit_.measured)) {
     agenda_.change_mattered();
     agenda_.want_cuts();
+    if (plan_.first && crowding_.queues(visit_.measured)) {
+      knee_.reset(real(probed_), first_doubt);
+      return rest(probed_, still_saturated);
+    }
   } else if (found.at_least(0.5) > saturated * size) {
     agenda_.one_more_cut();
   }
@@ -189,8 +216,9 @@ decision search::judge_cut() {
   const bool paid = evidence_.gain >= evidence_.needed_gain;
   // A cut to a single thread or two has too few samples to ask more of it.
   const bool few_paid = paid && real(home_) <= climb_extra;
-  if (few_paid && !plan_.first) paid_run_ = size;
-  const bool goes_on = plan_.first || wall_ > 0 || found.value < responsive * size || few_paid;
+  if (few_paid && !plan_.first) run_ = {.size = size};
+  const bool all_step = plan_.first && plan_.why != knee_estimated;
+  const bool goes_on = all_step || wall_ > 0 || found.value < responsive * size || few_paid;
   if (!plan_.step || !goes_on) return conclude(home_, paid ? step_paid : still_saturated);
   return start_step(paid ? step_paid : step_did_not_pay);
 }
@@ -198,15 +226,15 @@ decision search::judge_cut() {
 decision search::judge_step() {
   const slowdown found = compare();
   const double size = probe_size();
-  const double harm = std::min(slowdown::between(before_, probe_).at_least(2),
-                               slowdown::between(visit_.measured, probe_).at_least(2));
+  const double harm = std::min(slowdown::between(before_, probe_).at_least(1.5),
+                               slowdown::between(visit_.measured, probe_).at_least(1.5));
   if (harm > harmful()) {
     wall_ = probed_;
     return conclude(home_, found.by_failures ? step_refused : step_harmed);
   }
   if (probed_ >= wall_ && found.value < size) wall_ = 0;
-  const bool again =
-      paid_run_ > 0 && paid_run_ + size >= telling_run && found.value < responsive * size;
+  const bool paid = found.value < saturated * size && run_.goes_on(size, found.value);
+  const bool again = paid && run_.size > 0 && run_.size + size >= telling_run;
   if (again) knee_.allow_above(real(home_), stopped_too_soon);
   knee_.add(real(home_), real(probed_), found);
 
@@ -223,10 +251,10 @@ decision search::judge_step() {
                                 : -std::numeric_limits<double>::infinity();
   }
   const bool may_rise = found.value < allowed * size;
-  const bool in_full =
-      may_rise && wall_ == 0 && size > large_move && found.value < responsive * size;
+  const bool counts = may_rise && wall_ == 0 && size > large_move;
+  const bool in_full = counts && (again || found.value < responsive * size);
   // In a group, a climb by mistake is a grab. So it takes a sure estimate, or a run of such steps.
-  paid_run_ = in_full ? paid_run_ + size : 0;
+  run_ = counts && paid ? paid_run{run_.size + size, run_.slowdown + found.value} : paid_run{};
   const double doubt = plan_.first ? 1 - given().confidence : stopped_too_soon;
   if (in_full && knee_.enough(again ? even_odds : doubt) > real(probed_)) {
     return start_climb(probed_, real(home_), step_paid);

@@ -8,7 +8,7 @@
 namespace flyball::detail {
 
 void timeouts::add(const reading& next, const meter& estimates, bool unsaturated) {
-  if (next.timed_out > 0 && unsaturated && !seen()) length_ = estimates.slow_failure();
+  if (next.timed_out > 0 && unsaturated && !seen()) length_ = estimates.failures().slow_failure();
   age_ += next.seen.elapsed;
   count_ += real(next.timed_out);
   successes_ += real(next.seen.succeeded);

@@ -13,7 +13,7 @@ using namespace constants;
 
 double tolerance::depth() const {
   const double by_chance = share_ > negligible_failures ? run_per_odds * odds() + shortest_run : 0;
-  return 1 + std::max(by_chance, longest_run_);
+  return 1 + std::max(std::min(by_chance, evidence_), longest_run_);
 }
 
 double tolerance::excess(const reading& next, double load) {
@@ -24,6 +24,7 @@ double tolerance::excess(const reading& next, double load) {
   const double others = real(next.seen.ended()) - quick;
   // Tasks in new slots that have not failed at once count too, long before they end.
   const double started = others + std::max(0.0, load - std::exchange(last_load_, load));
+  evidence_ += started * odds() / 2;
   const double balance =
       credit_ + started * (tolerated_odds * odds() + negligible_failures) - quick;
   credit_ = std::clamp(balance, 0.0, depth());
@@ -39,10 +40,19 @@ double tolerance::excess(const reading& next, double load) {
   return told + beyond;
 }
 
-void tolerance::accept(double share, double longest_run) {
-  accepted_ = share_ = std::max(share_, std::min(share, most_tolerated));
-  longest_run_ = std::max(longest_run_, tolerated_runs * longest_run);
+void tolerance::accept(const trial::acquittal& verdict) {
+  accepted_ = share_ = std::max(share_, std::min(verdict.share, most_tolerated));
+  longest_run_ = std::max(longest_run_, tolerated_runs * verdict.longest_run);
+  evidence_ = verdict.failures;
   credit_ = depth();
+}
+
+void tolerance::reconsider(double served) {
+  if (served * odds() > tolerance_memory * depth()) return;
+  const double left = kept_on_appeal * odds();
+  accepted_ = share_ = left / (1 + left);
+  longest_run_ *= kept_on_appeal;
+  evidence_ *= kept_on_appeal;
 }
 
 void tolerance::refill() {

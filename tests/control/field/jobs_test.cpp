@@ -45,6 +45,11 @@ conditions limited(seconds time, double per_second, double burst) {
   });
 }
 
+conditions far_away(conditions service, seconds refusal) {
+  service.failure_time = refusal;
+  return service;
+}
+
 std::vector<row> rows() {
   const conditions usual = varied_servers(24, 40ms);
   return {
@@ -62,6 +67,8 @@ std::vector<row> rows() {
        0,
        16},
       {"AllBad", {.items = 3000, .bad_share = 1}, usual, 24},
+      {"MostlyBad", {.items = 6000, .bad_share = 0.9}, usual, 24},
+      {"MostlyQuickBad", {.items = 60'000, .bad_share = 0.8, .bad_time = 200us}, usual, 24, 1.6},
       {"BadRuns", {.items = 9000, .clump = 200, .bad_share = 0.25}, usual, 24},
       {"QuickBadItems", {.items = 9000, .bad_share = 0.25, .bad_time = 200us}, usual, 24, 1.25},
       {"QuickBadRuns",
@@ -83,6 +90,16 @@ std::vector<row> rows() {
        1.8,
        0,
        96},
+      {.name = "CacheHitsOnABigMachine",
+       .tasks = {.items = 30'000, .hit_share = 0.9},
+       .service = with(varied_servers(6, 40ms),
+                       [](auto& s) {
+                         s.thrash_above = 13;
+                         s.thrash = 0.4;
+                       }),
+       .best = 6,
+       .latency = 1.8,
+       .cores = 96},
       {.name = "Quota",
        .tasks = {.items = 5000},
        .service = limited(40ms, 200, 20),
@@ -99,6 +116,36 @@ std::vector<row> rows() {
        .service = limited(300us, 50, 10),
        .best = 1,
        .ideal = 40s},
+      {.name = "QuotaAcrossANetwork",
+       .tasks = {.items = 5000},
+       .service = far_away(limited(40ms, 200, 20), 20ms),
+       .best = 8,
+       .refused = 0.05,
+       .ideal = 25s},
+      {.name = "QuotaThatRefusesAsSlowlyAsItServes",
+       .tasks = {.items = 10'000},
+       .service = far_away(limited(40ms, 200, 20), 40ms),
+       .best = 8,
+       .refused = 0.05,
+       .ideal = 50s},
+      {.name = "SmallQuotaThatRefusesAsSlowlyAsItServes",
+       .tasks = {.items = 3000},
+       .service = far_away(limited(40ms, 10, 8), 40ms),
+       .best = 1,
+       .time = 1.4,
+       .refused = 0.1,
+       .ideal = 300s},
+      {.name = "CapThatRefusesAsSlowlyAsItServes",
+       .tasks = {.items = 6000},
+       .service = far_away(with(usual, [](auto& s) { s.refuse_above = 9; }), 40ms),
+       .best = 9,
+       .refused = 0.05},
+      {.name = "CapOnVerySlowTasks",
+       .tasks = {.items = 2000},
+       .service =
+           far_away(with(varied_servers(24, 6s, 0.1), [](auto& s) { s.refuse_above = 9; }), 30ms),
+       .best = 9,
+       .refused = 0.1},
       {.name = "Outage",
        .tasks = {.items = 12'000},
        .service = usual,
