@@ -105,8 +105,6 @@ void crew::start_thread() {
   worker& hired =
       vacant != workers_.end() ? *vacant : workers_.emplace_back(*owner_, workers_.size());
   sleepers_.reserve(workers_.size());
-  hired.duty().succeeded_at_start = hired.succeeded();
-  hired.duty().failed_at_start = hired.failed();
   adjust(one_searcher, 0);
   try {
     // The thread keeps the scheduler alive, in case one of its tasks destroys the pool.
@@ -167,7 +165,7 @@ std::optional<clock::time_point> crew::sleep(worker& self, bool searching) {
 
   const clock::time_point since = counted_until_;
   duty.now = phase::asleep;
-  sleepers_.push_back(&self);
+  sleepers_.insert(self.only_fails() ? sleepers_.begin() : sleepers_.end(), &self);
   while (duty.now == phase::asleep) {
     const clock::time_point retire_at =
         deadline_after(retirement_.timeout() - (clock::now() - since));
@@ -187,6 +185,18 @@ std::optional<clock::time_point> crew::sleep(worker& self, bool searching) {
   }
   waking_.store(false, std::memory_order_relaxed);
   return duty.woken_at;
+}
+
+bool crew::give_way(worker& self) {
+  lock guard(mutex_);
+  if (sleepers_.empty() || !sleepers_.back()->has_succeeded() || !has_spares()) return false;
+  put_on_limit(self);
+  adjust(0, census::one_active);
+  self.duty().now = phase::leaving;
+  ++leaving_;
+  if (idle()) quiet_.notify_all();
+  republish_and_wake(std::move(guard));
+  return true;
 }
 
 void crew::depart(worker& self) {

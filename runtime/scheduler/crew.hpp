@@ -63,8 +63,9 @@ struct crew_survey {
   std::size_t min_threads = 1;
   std::size_t max_threads = 1;
   bool has_backlog = false;
-  // Some thread has only ever failed, as one does that could not get a connection.
-  bool has_failing_thread = false;
+  // As in worker_report.
+  std::uint64_t unproven_failures = 0;
+  std::uint64_t repeated_failures = 0;
   headcount present{};
 };
 
@@ -110,6 +111,9 @@ class crew {
   [[nodiscard]] bool begin_search();
   void found_work();
   [[nodiscard]] std::optional<clock::time_point> sleep(worker& self, bool searching);
+  // For a worker that only fails: hands its slot to a sleeper that has succeeded, which may hold
+  // the connection that this one lacks. Returns whether it has, and the thread is to end.
+  [[nodiscard]] bool give_way(worker& self);
   void depart(worker& self);
   // Takes a running task off the limit, and puts it back.
   void excuse(worker& self);
@@ -164,7 +168,7 @@ class crew {
   scheduler* owner_;
   std::condition_variable quiet_;
   std::deque<worker> workers_;
-  std::vector<worker*> sleepers_;  // the newest wakes first, so that spare ones retire
+  std::vector<worker*> sleepers_;  // the last wakes first, so that spare ones retire
   std::thread last_departed_;      // joined by the next to depart
 
   std::size_t min_threads_ = 1;

@@ -24,12 +24,6 @@ std::optional<seconds> cpu_time_of(std::thread& thread) {
   return read_clock(id);
 }
 
-bool only_fails(worker& one) {
-  constexpr std::uint64_t beyond_chance = 3;
-  return one.succeeded() == one.duty().succeeded_at_start &&
-         one.failed() - one.duty().failed_at_start >= beyond_chance;
-}
-
 }  // namespace
 
 crew_survey crew::survey(seconds stuck_after, std::size_t cores, seconds child_cpu) {
@@ -43,8 +37,8 @@ crew_survey crew::survey(seconds stuck_after, std::size_t cores, seconds child_c
     const worker_report report = one.collect();
     seen += report.ended;
     searching += report.searching;
-    found.has_failing_thread =
-        found.has_failing_thread || (report.ended.failed > 0 && only_fails(one));
+    found.unproven_failures += report.unproven_failures;
+    found.repeated_failures += report.repeated_failures;
   }
   seen.elapsed = counted_until_ - std::exchange(surveyed_at_, counted_until_);
   seen.busy = std::max(std::exchange(active_time_, seconds(0)) - searching, seconds(0));

@@ -91,7 +91,8 @@ void tuner::look() {
   }
   const crew_survey found =
       owner_->workers().survey(control_.stuck_after(), cores_, child_cpu_since_last_look());
-  const observation seen = watch_silence(found);
+  observation seen = watch_silence(found);
+  seen.refused = count_refused_logins(found);
   const bool fixed = found.min_threads == found.max_threads;
   const std::size_t old_limit = control_.limit();
   const std::size_t old_decided = decided_limit_;
@@ -124,6 +125,16 @@ observation tuner::watch_silence(const crew_survey& found) {
   return seen;
 }
 
+// Where new threads fail again and again and the others never do, the service has no more
+// connections to give. It may take longer to say so than to do the work.
+std::uint64_t tuner::count_refused_logins(const crew_survey& found) {
+  constexpr std::uint64_t beyond_chance = 16;
+  clean_run_ = found.seen.failed > found.unproven_failures ? 0 : clean_run_ + found.seen.succeeded;
+  new_threads_fail_ =
+      clean_run_ >= beyond_chance && (new_threads_fail_ || found.repeated_failures > 0);
+  return new_threads_fail_ ? found.unproven_failures : 0;
+}
+
 void tuner::steer(const crew_survey& found, bool fixed) {
   constexpr int starved_looks_before_rest = 3;
   const observation& seen = found.seen;
@@ -137,15 +148,13 @@ void tuner::steer(const crew_survey& found, bool fixed) {
                        .would_rest = starved_looks_ >= starved_looks_before_rest &&
                                      control_.limit() >= decided_limit_};
   // What sleeping threads hold, such as connections, may be just what the service is short of.
-  // Unless one fails for lack of it, those that were needed within a second are likely to be again.
+  // But those that were needed within a second are likely to be again.
   since_needed_ += seen.elapsed;
   if (decided_limit_ >= needed_threads_ || since_needed_ > 1s) {
     needed_threads_ = decided_limit_;
     since_needed_ = seconds(0);
   }
-  if (!fixed && found.has_failing_thread) {
-    next.threads_to_keep = decided_limit_;
-  } else if (!fixed && seen.failed > 0 && control_.backing_off()) {
+  if (!fixed && seen.failed > 0 && control_.backing_off()) {
     next.threads_to_keep = needed_threads_ + needed_threads_ / 4;
   }
 
@@ -155,7 +164,7 @@ void tuner::steer(const crew_survey& found, bool fixed) {
     seconds interval = control_.interval();
     if (next.would_rest && !next.hold)
       interval = std::min<seconds>(interval * starved_looks_, 250ms);
-    look_at(deadline_after(next.hold ? std::min(interval, hold) : interval));
+    look_at(deadline_after(next.hold && fixed ? std::min(interval, hold) : interval));
   } else {
     throughput_ = 0;
     if (trace_) look_at(deadline_after(1s));

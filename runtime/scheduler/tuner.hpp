@@ -52,6 +52,7 @@ class tuner final : public alarm {
   bool look_at(clock::time_point when) noexcept;
   void count_toward_alarm(std::uint32_t failures, bool overloaded);
   [[nodiscard]] observation watch_silence(const crew_survey& found);
+  [[nodiscard]] std::uint64_t count_refused_logins(const crew_survey& found);
   void steer(const crew_survey& found, bool fixed);
   void explain_slowness(const observation& seen);
   [[nodiscard]] seconds child_cpu_since_last_look();
@@ -71,6 +72,8 @@ class tuner final : public alarm {
   std::size_t decided_limit_;  // the limit itself also falls for moments, to pace tasks
   int starved_looks_ = 0;
   seconds silent_for_{0};
+  std::uint64_t clean_run_ = 0;  // successes since a thread failed that had succeeded before
+  bool new_threads_fail_ = false;
   std::size_t needed_threads_ = 0;
   seconds since_needed_{0};
   seconds slowed_for_{0};  // by failures

@@ -50,25 +50,30 @@ worker::worker(scheduler& owner, std::size_t number)
 void worker::run() {
   current() = this;
   owner_->prepare_thread(number_);
+  has_succeeded_ = only_fails_ = false;
+  serve();
+  current() = nullptr;
+  owner_->finish_thread(number_);
+}
+
+void worker::serve() {
   task next;
   for (auto since = clock::now();;) {
     // A worker wakes as a searcher.
     bool searching = true;
     while (search(next, since)) {
       owner_->workers().found_work();
-      work(next);
+      if (!work(next)) return;
       if (std::exchange(handed_off_, false)) std::this_thread::yield();
       searching = owner_->workers().begin_search();
       if (!searching) break;
       since = timed_until_;
     }
     const auto woken = owner_->workers().sleep(*this, searching);
-    if (!woken) break;
+    if (!woken) return;
     since = *woken;
     handed_off_ = true;
   }
-  current() = nullptr;
-  owner_->finish_thread(number_);
 }
 
 bool worker::take(task& into) {
@@ -95,9 +100,9 @@ bool worker::search(task& into, clock::time_point since) {
   return found;
 }
 
-// Runs tasks until there are none or the limit says stop.
-void worker::work(task& next) {
-  const crew& workers = owner_->workers();
+// Runs tasks until there are none or the limit says stop. Returns false if the thread is to end.
+bool worker::work(task& next) {
+  crew& workers = owner_->workers();
   for (;;) {
     if (const std::uint64_t stamp = next.stamp(); stamp != 0) {
       const clock::duration waited = clock::now() - wait_sample::posted(stamp);
@@ -107,11 +112,13 @@ void worker::work(task& next) {
     frame_ = {};
     execute(next);
     keep_books();
+    if (only_fails_ && untimed_successes_ == 0 && workers.give_way(*this)) return false;
     const bool outran_producer =
         batch_ > 1 && reader_.claimed > 1 && reader_.claimed < batch_ / 4 && reader_.home->empty();
     if (workers.over_limit() || outran_producer || !take(next)) break;
   }
   checkpoint();
+  return true;
 }
 
 void worker::keep_books() {
@@ -189,9 +196,13 @@ void worker::checkpoint() {
                     .instants = span < observation::instant ? successes : 0};
   if (expected_tiny && span > slow_among_tiny) put_down_to_last(ended, span);
   if (ended.instants > 0) ended.instant_work = ended.work * real(ended.instants) / successes;
+  has_succeeded_ = has_succeeded_ || successes > 0;
+  const bool failed_before = std::exchange(only_fails_, !has_succeeded_);
   {
     const std::lock_guard guard(books_);
     report_.ended += ended;
+    report_.unproven_failures += only_fails_ ? failures : 0;
+    report_.repeated_failures += only_fails_ && failed_before ? failures : 0;
     runs_.add(span / (successes + failures), successes + failures);
   }
   if (ended.instants < ended.ended()) owner_->steering().note_ended(failures, overloads > 0);

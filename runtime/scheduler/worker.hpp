@@ -33,6 +33,9 @@ struct task_frame {
 struct worker_report {
   observation ended;  // only the fields about ended tasks, and retry_after
   seconds searching{0};
+  // Of the failures, those before the thread's first success, and those of them after its first.
+  std::uint64_t unproven_failures = 0;
+  std::uint64_t repeated_failures = 0;
 };
 
 class alignas(cache_line) worker {
@@ -68,6 +71,10 @@ class alignas(cache_line) worker {
   void enter_blocking();
   void leave_blocking();
 
+  // On its own thread, or while that sleeps. A thread that only fails may lack a connection.
+  [[nodiscard]] bool has_succeeded() const { return has_succeeded_; }
+  [[nodiscard]] bool only_fails() const { return only_fails_; }
+
   // From any thread.
   [[nodiscard]] std::size_t number() const { return number_; }
   [[nodiscard]] std::uint64_t succeeded() const {
@@ -98,15 +105,14 @@ class alignas(cache_line) worker {
     clock::time_point progressed_at;
     std::uint64_t successes_then = 0;
     std::optional<seconds> cpu_used;
-    std::uint64_t succeeded_at_start = 0;  // of its thread
-    std::uint64_t failed_at_start = 0;
   };
   [[nodiscard]] post& duty() { return duty_; }
 
  private:
+  void serve();
   [[nodiscard]] bool take(task& into);
   [[nodiscard]] bool search(task& into, clock::time_point since);
-  void work(task& next);
+  [[nodiscard]] bool work(task& next);
   void execute(task& work);
   void checkpoint();
 
@@ -115,6 +121,8 @@ class alignas(cache_line) worker {
   task_queue::reader reader_;
   task_frame frame_;
   bool handed_off_ = false;  // also after being woken: the waker may have yielded its core
+  bool has_succeeded_ = false;
+  bool only_fails_ = false;
   int blocking_depth_ = 0;
   clock::time_point discounted_until_;  // as one value may be made inside another
   clock::time_point blocked_at_;

@@ -123,28 +123,60 @@ TEST_F(Tuning, RefusalsDoNotBurnTheQueueAndAreExplainedOnce) {
   EXPECT_EQ(warnings, 1);
 }
 
-TEST_F(Tuning, SpareThreadsGiveUpTheConnectionsThatOthersLack) {
-  constexpr int most = 6;
-  std::atomic<int> open = 0;
-  per_worker<std::shared_ptr<void>> link;
+// A connection for each thread, and only so many.
+class scarce_connections {
+ public:
+  static constexpr int most = 6;
+
+  void query(seconds refusal) {
+    if (!*link_ && ++open_ <= most) {
+      *link_ = std::shared_ptr<void>(&open_, [this](void*) { --open_; });
+    } else if (!*link_) {
+      --open_;
+      std::this_thread::sleep_for(refusal);
+      this_task::fail();
+      return;
+    }
+    std::this_thread::sleep_for(10ms);
+  }
+
+ private:
+  std::atomic<int> open_ = 0;
+  per_worker<std::shared_ptr<void>> link_;
+};
+
+TEST_F(Tuning, KeepsWithinALimitOnConnectionsHoweverLongARefusalTakes) {
+  for (const seconds refusal : {seconds(100us), seconds(10ms), seconds(50ms)}) {
+    scarce_connections server;
+    pool workers({.queue_capacity = 200,
+                  .idle = {.initial = 1h, .min = 1h, .max = 1h},
+                  .on_warning = [](auto) {}});
+    stats at_last_failure;
+    feed_until(
+        workers, [&] { server.query(refusal); },
+        [&] {
+          const stats now = workers.stats();
+          if (now.failed > at_last_failure.failed) at_last_failure = now;
+          return now.failed > 0 && now.succeeded > at_last_failure.succeeded + 150 &&
+                 now.limit + 1 >= scarce_connections::most;
+        });
+    workers.shutdown(shutdown_mode::cancel);
+    EXPECT_LT(5 * workers.stats().failed, workers.stats().succeeded);
+  }
+}
+
+TEST_F(Tuning, SpareThreadsGiveUpTheirValuesWhileTheServiceRefuses) {
+  std::atomic<bool> refusing = false;
   pool workers({.queue_capacity = 200,
                 .idle = {.initial = 1h, .min = 1h, .max = 1h},
                 .on_warning = [](auto) {}});
   const auto query = [&] {
-    if (!*link && ++open <= most) {
-      *link = std::shared_ptr<void>(&open, [&](void*) { --open; });
-    } else if (!*link) {
-      --open;
-      std::this_thread::sleep_for(100us);
-      this_task::fail();
-      return;
-    }
+    if (refusing) return this_task::overloaded();
     std::this_thread::sleep_for(20ms);
   };
-  feed_until(workers, query, [&] {
-    const stats now = workers.stats();
-    return now.failed > 0 && now.threads <= most;
-  });
+  feed_until(workers, query, [&] { return workers.stats().threads >= 32; });
+  refusing = true;
+  feed_until(workers, query, [&] { return workers.stats().threads <= 4; });
   workers.shutdown(shutdown_mode::cancel);
 }
 
