@@ -46,14 +46,14 @@ ceiling::verdict ceiling::add(const reading& next, double load, const context& s
   }
   // What was learned from much longer tasks, or guessed before any success, does not apply.
   found.anew = std::exchange(blind_, false) || duration * other_work < unit_;
-  if (found.anew) lift();
+  if (found.anew || (next.seen.elapsed > stale_ceiling && !next.full)) lift();
 
   const bool by_rate = is_rate(level_, shared.room);
   if (!by_rate) unit_ = duration;
   if (level_ != none) follow(next, found.served, load, round_of(shared.estimates));
   if (level_ != none && episode_.fresh > 0) {
     trial_.reopened();
-    if (const auto last = std::exchange(previous_, std::nullopt)) review(*last, duration);
+    if (const auto last = std::exchange(previous_, std::nullopt)) review(*last, shared);
   }
 
   if (level_ == none && (found.refusals > 0 || brake_.timing_out())) open(first_level_ = load);
@@ -63,6 +63,7 @@ ceiling::verdict ceiling::add(const reading& next, double load, const context& s
   episode_.failed += failed;
   if (found.refusals > 0) {
     note_refusals(found.refusals, load, by_rate, shared);
+    if (next.seen.refused > 0) trial_.forget();
     if (const auto cleared = trial_.judge(std::max(load, episode_.carried - episode_.served))) {
       tolerance_.accept(*cleared);
       // Going all the way back at once would cost many items if the verdict is wrong.
@@ -75,6 +76,7 @@ ceiling::verdict ceiling::add(const reading& next, double load, const context& s
 }
 
 void ceiling::note_refusals(double refusals, double load, bool by_rate, const context& shared) {
+  dash_ = 0;
   level_ *= std::min(1.0, load / this->load());
   base_ = std::min(base_, level_);
   const bool over = episode_is_over(round_of(shared.estimates));
@@ -82,7 +84,7 @@ void ceiling::note_refusals(double refusals, double load, bool by_rate, const co
     // The failures that used up the credit must not be a reason to give more.
     const double drained =
         std::clamp(episode_.failed - episode_.refusals - refusals, 0.0, tolerance_.depth() - 1);
-    trial_.add({.ended = -drained, .failed = -drained});
+    trial_.strike(drained);
     episode_.failed -= drained;
   }
   if (over) end_episode(load, by_rate, shared);
@@ -109,6 +111,11 @@ void ceiling::follow(const reading& next, double served, double load, seconds ro
       next.timed.success_time + (next.timed_out > 0 ? seen.failure_time : seconds(0));
   episode_.elapsed += elapsed;
   trial_.add({.elapsed = elapsed, .busy = next.timed.success_time, .served = served});
+  if (dash_ > 0) {
+    dash_ -= served;
+    if (dash_ <= 0) lift();
+    return;
+  }
   if (brake_.factor() < 1) return;
 
   // As in TCP CUBIC: quickly to just below the rate, slowly past it, and then ever faster.
@@ -123,7 +130,8 @@ void ceiling::follow(const reading& next, double served, double load, seconds ro
 
 void ceiling::lift() {
   level_ = none;
-  rate_ = 0;
+  rate_ = dash_ = dashed_after_ = 0;
+  trial_.close();
   brake_.release();
 }
 
@@ -138,7 +146,7 @@ void ceiling::open(double load) {
   base_ = level_ = load;
   margin_ = ceiling_margin;
   patience_ = std::max(1.0, load);
-  rate_ = strikes_ = 0;
+  rate_ = strikes_ = dash_ = 0;
   episode_ = {.carried = std::ceil(load)};
   previous_.reset();
   trial_.forget();
@@ -163,7 +171,8 @@ void ceiling::end_episode(double load, bool by_rate, const context& shared) {
 
 // The service has just reopened, some time after its last refusal. That shows whether the last
 // episode was an outage, or longer than the period of a quota that returns all at once.
-void ceiling::review(const episode& last, seconds duration) {
+void ceiling::review(const episode& last, const context& shared) {
+  const seconds duration = shared.estimates.duration();
   const seconds open_for = last.elapsed - last.shut;
   const seconds shortest = std::max(open_for + episode_.shut, duration);
   const seconds longest =
@@ -172,6 +181,14 @@ void ceiling::review(const episode& last, seconds duration) {
   if (last.fresh > 2 && last.shut > outage_factor * shortest) {
     open(first_level_);
     return;
+  }
+  // Two outages look just like such a quota, until more gets through than came between them.
+  const bool long_shut = last.shut > std::max(mostly * open_for, 2 * shared.parameters.patience);
+  if (long_shut && last.fresh > 2 &&
+      std::abs(last.served - dashed_after_) > large_move * last.served) {
+    dashed_after_ = last.served;
+    dash_ = 2 * last.served + first_level_;
+    brake_.release();
   }
   const double taken = last.busy / longest;
   if (last.dry && taken > rate_) {

@@ -29,7 +29,9 @@ class ceiling {
   verdict add(const reading& next, double load, const context& shared);
 
   // Infinite while there is none.
-  [[nodiscard]] double load() const { return brake_.factor() * level_; }
+  [[nodiscard]] double load() const {
+    return brake_.factor() * (dash_ > 0 ? first_level_ : level_);
+  }
   // The slot time that one task stands for, and that a refusal is charged.
   [[nodiscard]] seconds unit() const { return unit_; }
   // Whether a rate has been measured, and nothing is being braked.
@@ -70,7 +72,7 @@ class ceiling {
   void lift();
   void end_episode(double load, bool by_rate, const context& shared);
   void settle_below(const context& shared);
-  void review(const episode& last, seconds duration);
+  void review(const episode& last, const context& shared);
 
   tolerance tolerance_;
   brake brake_;
@@ -82,9 +84,11 @@ class ceiling {
   bool blind_ = true;  // nothing has succeeded yet
 
   double level_ = none;
-  double base_ = none;      // the level when the episode began
-  double first_level_ = 0;  // before any refusal
-  double rate_ = 0;         // as a load; 0 until an episode has measured it
+  double base_ = none;       // the level when the episode began
+  double first_level_ = 0;   // before any refusal
+  double rate_ = 0;          // as a load; 0 until an episode has measured it
+  double dash_ = 0;          // successes that may still come at `first_level_`
+  double dashed_after_ = 0;  // an episode that served so many
   double margin_ = 0;
   double strikes_ = 0;   // surges in a row that came below the rate
   double patience_ = 1;  // successes until the level is back at the rate

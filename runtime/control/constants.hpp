@@ -215,6 +215,8 @@ inline constexpr double early_share = 0.74;
 inline constexpr double root_memory = 32;
 // Failures that go on for this many rounds, beside successes, are no run of bad items.
 inline constexpr double lasting_rounds = 3;
+// After this many successes in a row, far more than under any ceiling, failures are new ones.
+inline constexpr double longest_clean_run = 30'000;
 // This many failures at once, or of one kind, are no chance.
 inline constexpr double refusal_burst = 8;
 // Each refusal takes this much off the load, beside the slot that it holds. That goes down to the
@@ -246,6 +248,8 @@ inline constexpr double steepest_fall = 5;
 inline constexpr double revision = 0.6;
 // A service that was shut this many times as long as its next cycle took had an outage.
 inline constexpr double outage_factor = 4;
+// A ceiling is dropped once the pool has had nothing to do for this long.
+inline constexpr seconds stale_ceiling{3600};
 // Tasks that become this many times as quick are other work, for which no ceiling is known.
 inline constexpr double other_work = 10;
 // The ceiling allows at least one task in this many times `tuning::patience`.
@@ -262,6 +266,8 @@ inline constexpr double fastest_creep = 0.5;
 // the next many surges.
 inline constexpr double telling_fall = 0.8;
 inline constexpr double trial_memory = 12;
+// Each acquittal makes the next need one more such fall, so often.
+inline constexpr double most_acquittals = 3;
 // A quota that returns all at once is seldom first spent with less than 1/3 of its period left.
 inline constexpr double late_in_period = 3;
 // Each time that tolerated failures prove too many too soon, this share of the tolerance is kept.

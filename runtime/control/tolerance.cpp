@@ -17,10 +17,12 @@ double tolerance::depth() const {
 }
 
 double tolerance::excess(const reading& next, double load) {
-  // A report of overload counts at once, unless less load has been shown not to prevent them.
+  // A known refusal counts at once. So does a report of overload, unless less load has been shown
+  // not to prevent those.
   const double reported = real(std::min(next.seen.overloaded, next.seen.failed));
-  const double told = share_ > negligible_failures ? 0 : reported;
-  const double quick = std::max(real(next.refused), reported) - told;
+  const double told = std::max(share_ > negligible_failures ? 0 : reported,
+                               real(std::min(next.seen.refused, next.seen.failed)));
+  const double quick = std::max({real(next.refused), reported, told}) - told;
   const double others = real(next.seen.ended()) - quick;
   // Tasks in new slots that have not failed at once count too, long before they end.
   const double started = others + std::max(0.0, load - std::exchange(last_load_, load));

@@ -16,13 +16,18 @@ triage::sorted triage::add(const observation& seen, const observation& timed, co
   compare_durations(seen, timed, known.duration);
   watch_trickle(seen, timed, known.duration);
   slow_time_.count *= std::exp(-real(seen.succeeded) / spread_samples);
+  // What was found out about failures says nothing of those that come after long without any.
+  clean_run_ = seen.failed > 0 ? 0 : clean_run_ + real(timed.succeeded);
+  if (clean_run_ > longest_clean_run) blames_load_ = acquitted_ = false;
   if (seen.failed == 0) return {};
 
   const double count = real(seen.failed);
   const seconds each = seen.failure_time / count;
-  if (seen.refused > 0 || are_refusals(count, each, known)) {
-    refusal_time_.add(each.count(), count, duration_memory);
-    return {.refused = seen.failed};
+  const std::uint64_t refused =
+      are_refusals(count, each, known) ? seen.failed : std::min(seen.refused, seen.failed);
+  if (refused > 0) {
+    refusal_time_.add(each.count(), real(refused), duration_memory);
+    return {.refused = refused};
   }
   slow_time_.add(each.count(), count, duration_memory);
   return {.timed_out = timing_out(known.duration) ? seen.failed : 0};

@@ -61,7 +61,7 @@ class triage {
   seconds failing_for_{0};
   running_mean refusal_time_;
   running_mean slow_time_;
-  seconds unfinished_{0};  // the slot time of those tasks
+  seconds unfinished_{0};  // the slot time of the tasks that are running
   seconds running_for_{0};
 
   // Only the counts and the time.
@@ -69,6 +69,7 @@ class triage {
   observation trickle_;  // the latest rounds in which most tasks failed
   observation earlier_;
   double trickle_rounds_ = 0;
+  double clean_run_ = 0;
   bool blames_load_ = false;
   bool acquitted_ = false;
 };

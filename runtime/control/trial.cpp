@@ -19,6 +19,11 @@ void trial::add(const totals& more) {
   now_.failed += more.failed;
 }
 
+void trial::strike(double failures) {
+  now_.ended -= failures;
+  now_.failed -= failures;
+}
+
 void trial::surged(double running) { pending_ = {.at = now_, .running = running}; }
 
 void trial::shut(double run) {
@@ -42,6 +47,11 @@ void trial::reopened() {
 void trial::forget() {
   marks_.clear();
   longest_run_ = 0;
+}
+
+void trial::close() {
+  forget();
+  acquittals_ = 0;
 }
 
 // At a surge, the count may be off by one, and by the tasks that were running.
@@ -91,7 +101,7 @@ std::optional<trial::acquittal> trial::judge(double running) {
     const pace since = at_most_since(*later, running);
     if (since.throughput < fall * best.throughput && since.load < fall * best.load &&
         2 * share_since(*later) >= share) {
-      ++acquittals_;
+      acquittals_ = std::min(acquittals_ + 1, most_acquittals);
       return acquittal{.share = share * (1 + 2 / std::sqrt(failures)),
                        .longest_run = longest_run_,
                        .failures = failures,

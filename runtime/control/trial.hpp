@@ -30,6 +30,8 @@ class trial {
   };
 
   void add(const totals& more);
+  // So many of the failures are no evidence after all.
+  void strike(double failures);
   // A surge begins, while about `running` tasks are being served.
   void surged(double running);
   // The service has been shut since, and has refused `run` tasks.
@@ -38,6 +40,8 @@ class trial {
   void reopened();
   // Drops the evidence so far.
   void forget();
+  // The failures have ceased, and the next have a fresh trial.
+  void close();
 
   // For each refusal.
   [[nodiscard]] std::optional<acquittal> judge(double running);

@@ -165,7 +165,8 @@ std::optional<clock::time_point> crew::sleep(worker& self, bool searching) {
 
   const clock::time_point since = counted_until_;
   duty.now = phase::asleep;
-  sleepers_.insert(self.only_fails() ? sleepers_.begin() : sleepers_.end(), &self);
+  sleepers_.insert(
+      self.history() == worker::record::only_failed ? sleepers_.begin() : sleepers_.end(), &self);
   while (duty.now == phase::asleep) {
     const clock::time_point retire_at =
         deadline_after(retirement_.timeout() - (clock::now() - since));
@@ -189,7 +190,9 @@ std::optional<clock::time_point> crew::sleep(worker& self, bool searching) {
 
 bool crew::give_way(worker& self) {
   lock guard(mutex_);
-  if (sleepers_.empty() || !sleepers_.back()->has_succeeded() || !has_spares()) return false;
+  if (sleepers_.empty() || sleepers_.back()->history() != worker::record::succeeded ||
+      !has_spares())
+    return false;
   put_on_limit(self);
   adjust(0, census::one_active);
   self.duty().now = phase::leaving;

@@ -129,7 +129,10 @@ observation tuner::watch_silence(const crew_survey& found) {
 // connections to give. It may take longer to say so than to do the work.
 std::uint64_t tuner::count_refused_logins(const crew_survey& found) {
   constexpr std::uint64_t beyond_chance = 16;
-  clean_run_ = found.seen.failed > found.unproven_failures ? 0 : clean_run_ + found.seen.succeeded;
+  const observation& seen = found.seen;
+  const std::uint64_t served =
+      seen.succeeded - std::min(seen.succeeded, seen.instants + seen.bad_items);
+  clean_run_ = seen.failed > found.unproven_failures ? 0 : clean_run_ + served;
   new_threads_fail_ =
       clean_run_ >= beyond_chance && (new_threads_fail_ || found.repeated_failures > 0);
   return new_threads_fail_ ? found.unproven_failures : 0;
@@ -148,7 +151,7 @@ void tuner::steer(const crew_survey& found, bool fixed) {
                        .would_rest = starved_looks_ >= starved_looks_before_rest &&
                                      control_.limit() >= decided_limit_};
   // What sleeping threads hold, such as connections, may be just what the service is short of.
-  // But those that were needed within a second are likely to be again.
+  // Those that were needed within a second are kept, as they are likely to be again.
   since_needed_ += seen.elapsed;
   if (decided_limit_ >= needed_threads_ || since_needed_ > 1s) {
     needed_threads_ = decided_limit_;

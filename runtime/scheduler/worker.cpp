@@ -50,7 +50,7 @@ worker::worker(scheduler& owner, std::size_t number)
 void worker::run() {
   current() = this;
   owner_->prepare_thread(number_);
-  has_succeeded_ = only_fails_ = false;
+  history_ = record::blank;
   serve();
   current() = nullptr;
   owner_->finish_thread(number_);
@@ -111,8 +111,9 @@ bool worker::work(task& next) {
     }
     frame_ = {};
     execute(next);
+    const bool failed = untimed_failures_ > 0;
     keep_books();
-    if (only_fails_ && untimed_successes_ == 0 && workers.give_way(*this)) return false;
+    if (failed && history_ == record::only_failed && workers.give_way(*this)) return false;
     const bool outran_producer =
         batch_ > 1 && reader_.claimed > 1 && reader_.claimed < batch_ / 4 && reader_.home->empty();
     if (workers.over_limit() || outran_producer || !take(next)) break;
@@ -196,13 +197,15 @@ void worker::checkpoint() {
                     .instants = span < observation::instant ? successes : 0};
   if (expected_tiny && span > slow_among_tiny) put_down_to_last(ended, span);
   if (ended.instants > 0) ended.instant_work = ended.work * real(ended.instants) / successes;
-  has_succeeded_ = has_succeeded_ || successes > 0;
-  const bool failed_before = std::exchange(only_fails_, !has_succeeded_);
+  const record before = history_;
+  if (successes > ended.instants + ended.bad_items) history_ = record::succeeded;
+  const std::uint32_t unproven = history_ == record::succeeded ? 0 : failures;
+  if (unproven > 0) history_ = record::only_failed;
   {
     const std::lock_guard guard(books_);
     report_.ended += ended;
-    report_.unproven_failures += only_fails_ ? failures : 0;
-    report_.repeated_failures += only_fails_ && failed_before ? failures : 0;
+    report_.unproven_failures += unproven;
+    report_.repeated_failures += before == record::only_failed ? unproven : 0;
     runs_.add(span / (successes + failures), successes + failures);
   }
   if (ended.instants < ended.ended()) owner_->steering().note_ended(failures, overloads > 0);

@@ -33,7 +33,7 @@ struct task_frame {
 struct worker_report {
   observation ended;  // only the fields about ended tasks, and retry_after
   seconds searching{0};
-  // Of the failures, those before the thread's first success, and those of them after its first.
+  // The failures before the thread's first real success, and those of them that followed another.
   std::uint64_t unproven_failures = 0;
   std::uint64_t repeated_failures = 0;
 };
@@ -71,9 +71,10 @@ class alignas(cache_line) worker {
   void enter_blocking();
   void leave_blocking();
 
-  // On its own thread, or while that sleeps. A thread that only fails may lack a connection.
-  [[nodiscard]] bool has_succeeded() const { return has_succeeded_; }
-  [[nodiscard]] bool only_fails() const { return only_fails_; }
+  // What its thread's tasks have come to, other than cache hits and bad items. One that has only
+  // failed may lack a connection. For its own thread, or while that sleeps.
+  enum class record : std::uint8_t { blank, only_failed, succeeded };
+  [[nodiscard]] record history() const { return history_; }
 
   // From any thread.
   [[nodiscard]] std::size_t number() const { return number_; }
@@ -121,8 +122,7 @@ class alignas(cache_line) worker {
   task_queue::reader reader_;
   task_frame frame_;
   bool handed_off_ = false;  // also after being woken: the waker may have yielded its core
-  bool has_succeeded_ = false;
-  bool only_fails_ = false;
+  record history_ = record::blank;
   int blocking_depth_ = 0;
   clock::time_point discounted_until_;  // as one value may be made inside another
   clock::time_point blocked_at_;

@@ -151,9 +151,13 @@ TEST_F(Tuning, KeepsWithinALimitOnConnectionsHoweverLongARefusalTakes) {
     pool workers({.queue_capacity = 200,
                   .idle = {.initial = 1h, .min = 1h, .max = 1h},
                   .on_warning = [](auto) {}});
+    std::atomic<int> begun = 0;
     stats at_last_failure;
     feed_until(
-        workers, [&] { server.query(refusal); },
+        workers,
+        [&] {
+          if (++begun % 10 != 0) server.query(refusal);  // the others are cache hits
+        },
         [&] {
           const stats now = workers.stats();
           if (now.failed > at_last_failure.failed) at_last_failure = now;

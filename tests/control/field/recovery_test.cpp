@@ -44,6 +44,7 @@ class driven {
   }
 
   void idle(seconds length) { advance_to(now_ + length); }
+  [[nodiscard]] seconds now() const { return now_; }
   [[nodiscard]] seconds longest_hold() const { return longest_hold_; }
 
  private:
@@ -95,6 +96,40 @@ TEST(Recovery, AnOutageIsNotMeasuredAsAQuota) {
         EXPECT_LE(pool.longest_hold(), 10.001s);
       }
     }
+  }
+}
+
+TEST(Recovery, NorAreTwoAlikeOnes) {
+  for (const seconds length : {30s, 600s}) {
+    for (const int between : {30, 1000}) {
+      driven pool;
+      pool.run(3000, failing(0));
+      pool.run(1'000'000, failing(1), length);
+      pool.run(between, failing(0));
+      pool.run(1'000'000, failing(1), length);
+      EXPECT_LT(pool.run(5000, failing(0)), 30s) << length.count() << ' ' << between;
+    }
+  }
+}
+
+TEST(Recovery, AQuotaIsForgottenAfterADayWithNothingToDo) {
+  driven pool;
+  seconds next_token{0};
+  const auto one_a_second = [&] {
+    if (pool.now() < next_token) return ending{outcome::failure, 100us};
+    next_token = std::max(next_token, pool.now() - 3s) + 1s;
+    return ending{};
+  };
+  EXPECT_GT(pool.run(300, one_a_second), 200s);
+  pool.idle(24h);
+  EXPECT_LT(pool.run(5000, failing(0)), 5s);
+}
+
+TEST(Recovery, BadItemsAreFoundOutAsQuicklyInTheFortiethJob) {
+  driven pool;
+  for (int job = 0; job < 40; ++job) {
+    pool.run(60'000, failing(0));
+    ASSERT_LT(pool.run(10'000, failing(0.05), 1min), 5s) << job;
   }
 }
 
