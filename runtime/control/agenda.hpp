@@ -27,6 +27,7 @@ class agenda {
 
   void advance(moment now, seconds elapsed, seconds round);
   [[nodiscard]] moment slot_length() const { return calendar_.slot_length(); }
+  [[nodiscard]] bool in_cut_slot() const { return calendar::allows_cut(calendar_.present()); }
 
   void note(change seen);
   void start_rest() { rested_ = seconds(0); }

@@ -48,10 +48,13 @@ moment calendar::period() const {
   return std::max(std::min(affordable, longest), 2 * cycle_slots * length_);
 }
 
+slot calendar::present() const {
+  return {.start = last_multiple(now_, length_), .length = length_};
+}
+
 std::optional<slot> calendar::opening() const {
-  const slot present{.start = last_multiple(now_, length_), .length = length_};
-  if (before_ >= present.start + length_ / 4) return std::nullopt;
-  return present;
+  if (before_ >= present().start + length_ / 4) return std::nullopt;
+  return present();
 }
 
 bool calendar::allows_cut(const slot& one) {

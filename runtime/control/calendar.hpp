@@ -28,7 +28,8 @@ class calendar {
   void advance(moment now, seconds elapsed, seconds round);
 
   [[nodiscard]] moment slot_length() const { return length_; }
-  // The present slot, while it has only just begun.
+  [[nodiscard]] slot present() const;
+  // The same, while it has only just begun.
   [[nodiscard]] std::optional<slot> opening() const;
 
   [[nodiscard]] bool has_cycle(const slot& one) const { return one.start % period() == moment(0); }

@@ -30,6 +30,8 @@ bool climb::queues(const measurement& later) const {
   return !unloaded.empty() && slowdown::between(unloaded, later).at_least(1) > std::log(long_queue);
 }
 
+bool climb::queue_shrinks() const { return eased_ && std::sqrt(spread_) < alike; }
+
 void climb::add(const reading& next, const meter& estimates) {
   const bool had_timeouts = timeouts_.seen();
   timeouts_.add(next, estimates, !inflated_);
@@ -147,6 +149,7 @@ std::optional<double> climb::inflation(const stretch& recent, seconds duration) 
   const measurement unloaded = measure(unloaded_);
   if (unloaded.empty() || last_round_.empty()) return 1;
   const slowdown now = slowdown::between(unloaded, last_round_);
+  eased_ = now.value < -eased;
   const bool first_asked_nothing =
       unloaded_.timed.success_time < refusal_time * real(unloaded_.timed.succeeded) &&
       now.value > std::log(instant_factor);

@@ -27,6 +27,8 @@ class climb {
   [[nodiscard]] bool over() const { return over_; }
   // Whether it went over a cliff: throughput ended far below its peak.
   [[nodiscard]] bool collapsed() const { return collapsed_; }
+  // Whether durations are alike and have fallen, as in a queue that others are leaving.
+  [[nodiscard]] bool queue_shrinks() const;
   [[nodiscard]] bool saw_timeouts() const { return timeouts_.seen(); }
   // Whether work takes far longer in `later` than it did at the foot of the climb.
   [[nodiscard]] bool queues(const measurement& later) const;
@@ -66,6 +68,7 @@ class climb {
   seconds since_success_{0};
   bool timed_instants_ = false;
   bool failing_ = false;
+  bool eased_ = false;
   bool jammed_ = false;
   bool inflated_ = false;
   bool over_ = false;

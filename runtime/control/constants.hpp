@@ -193,6 +193,8 @@ inline constexpr double slot_rounds = 4;
 inline constexpr double cuts_after_change = 2;
 // Each change that leaves the load where it was makes the next wait four times as long, so often.
 inline constexpr double most_idle_changes = 2;
+// A newcomer sees the others cut as a fall of this much in the log of its durations.
+inline constexpr double eased = 0.1;
 // Slots from one peek to the next. A peek costs no work, only a little latency.
 inline constexpr double peek_slots = 8;
 

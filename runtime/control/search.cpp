@@ -152,7 +152,8 @@ search::step search::in_climb(const reading& next) {
 
   const std::size_t wanted = room().fit(climb_.next_load(real(load_)));
   const bool half_idle = 2 * next.seen.busy < real(load_) * next.seen.elapsed;
-  if (wanted <= load_ || half_idle) return std::nullopt;
+  waits_out_cut_ = agenda_.in_cut_slot() && (waits_out_cut_ || climb_.queue_shrinks());
+  if (wanted <= load_ || half_idle || waits_out_cut_) return std::nullopt;
   // A run may end before its first cycle does, and the next need not repeat the climb.
   learned_ = {.limit = room().fit(climb_.knee())};
   return go(phase::climbing, wanted, step_paid);

@@ -107,7 +107,8 @@ class search {
   bool computing_ = false;
   bool used_processor_ = false;  // at the last look
   bool has_computed_ = false;
-  bool awaits_round_ = false;  // of tasks begun in this climb
+  bool awaits_round_ = false;   // of tasks begun in this climb
+  bool waits_out_cut_ = false;  // of other instances, whose room it must not climb into
   seconds since_climb_{0};
   bool owes_survey_ = false;  // one was cut short
   bool cuts_deep_ = false;

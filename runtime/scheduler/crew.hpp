@@ -66,6 +66,7 @@ struct crew_survey {
   // As in worker_report.
   std::uint64_t unproven_failures = 0;
   std::uint64_t repeated_failures = 0;
+  std::uint64_t succeeding_threads = 0;
   headcount present{};
 };
 

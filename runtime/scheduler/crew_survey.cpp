@@ -38,6 +38,7 @@ crew_survey crew::survey(seconds stuck_after, std::size_t cores, seconds child_c
     seen += report.ended;
     searching += report.searching;
     found.unproven_failures += report.unproven_failures;
+    found.succeeding_threads += report.succeeds && one.duty().now == phase::awake ? 1U : 0U;
     found.repeated_failures += report.repeated_failures;
   }
   seen.elapsed = counted_until_ - std::exchange(surveyed_at_, counted_until_);

@@ -125,17 +125,18 @@ observation tuner::watch_silence(const crew_survey& found) {
   return seen;
 }
 
-// Where new threads fail again and again and the others never do, the service has no more
+// Where some threads fail again and again and the others never do, the service has no more
 // connections to give. It may take longer to say so than to do the work.
 std::uint64_t tuner::count_refused_logins(const crew_survey& found) {
-  constexpr std::uint64_t beyond_chance = 16;
+  // Also longer than the tail of a run of bad items.
+  const std::uint64_t beyond_chance = std::max<std::uint64_t>(16, 3 * found.succeeding_threads);
   const observation& seen = found.seen;
   const std::uint64_t served =
       seen.succeeded - std::min(seen.succeeded, seen.instants + seen.bad_items);
   clean_run_ = seen.failed > found.unproven_failures ? 0 : clean_run_ + served;
-  new_threads_fail_ =
-      clean_run_ >= beyond_chance && (new_threads_fail_ || found.repeated_failures > 0);
-  return new_threads_fail_ ? found.unproven_failures : 0;
+  some_threads_fail_ =
+      clean_run_ >= beyond_chance && (some_threads_fail_ || found.repeated_failures > 0);
+  return some_threads_fail_ ? found.unproven_failures : 0;
 }
 
 void tuner::steer(const crew_survey& found, bool fixed) {

@@ -72,8 +72,8 @@ class tuner final : public alarm {
   std::size_t decided_limit_;  // the limit itself also falls for moments, to pace tasks
   int starved_looks_ = 0;
   seconds silent_for_{0};
-  std::uint64_t clean_run_ = 0;  // successes since a thread failed that had succeeded before
-  bool new_threads_fail_ = false;
+  std::uint64_t clean_run_ = 0;  // successes since a thread failed that usually succeeds
+  bool some_threads_fail_ = false;
   std::size_t needed_threads_ = 0;
   seconds since_needed_{0};
   seconds slowed_for_{0};  // by failures

@@ -27,6 +27,9 @@ constexpr std::uint32_t largest_batch = 256;
 // A run of tiny tasks that lasts this long has ended with a slow one, as cache hits do with a miss.
 constexpr clock::duration slow_among_tiny = 10 * batch_work;
 
+// A thread that fails this often in a row may have lost its connection, or never have needed one.
+constexpr std::uint32_t lost_connection = 3;
+
 // A failure always ends a run.
 void put_down_to_last(observation& run, seconds span) {
   const bool failed = run.failed > 0;
@@ -198,12 +201,19 @@ void worker::checkpoint() {
   if (expected_tiny && span > slow_among_tiny) put_down_to_last(ended, span);
   if (ended.instants > 0) ended.instant_work = ended.work * real(ended.instants) / successes;
   const record before = history_;
-  if (successes > ended.instants + ended.bad_items) history_ = record::succeeded;
+  if (successes > ended.instants + ended.bad_items) {
+    history_ = record::succeeded;
+    failures_in_a_row_ = 0;
+  }
+  if (history_ == record::succeeded && (failures_in_a_row_ += failures) >= lost_connection) {
+    history_ = record::blank;
+  }
   const std::uint32_t unproven = history_ == record::succeeded ? 0 : failures;
   if (unproven > 0) history_ = record::only_failed;
   {
     const std::lock_guard guard(books_);
     report_.ended += ended;
+    report_.succeeds = history_ == record::succeeded;
     report_.unproven_failures += unproven;
     report_.repeated_failures += before == record::only_failed ? unproven : 0;
     runs_.add(span / (successes + failures), successes + failures);
@@ -240,7 +250,7 @@ void worker::leave_blocking() {
 
 worker_report worker::collect() {
   const std::lock_guard guard(books_);
-  return std::exchange(report_, {});
+  return std::exchange(report_, {.ended = {}, .succeeds = report_.succeeds});
 }
 
 void worker::add_histograms(histogram& waits, histogram& runs) {

@@ -33,9 +33,10 @@ struct task_frame {
 struct worker_report {
   observation ended;  // only the fields about ended tasks, and retry_after
   seconds searching{0};
-  // The failures before the thread's first real success, and those of them that followed another.
+  // The failures of a thread that only fails, and those of them that followed another.
   std::uint64_t unproven_failures = 0;
   std::uint64_t repeated_failures = 0;
+  bool succeeds = false;  // as of its latest task, however long ago
 };
 
 class alignas(cache_line) worker {
@@ -71,8 +72,8 @@ class alignas(cache_line) worker {
   void enter_blocking();
   void leave_blocking();
 
-  // What its thread's tasks have come to, other than cache hits and bad items. One that has only
-  // failed may lack a connection. For its own thread, or while that sleeps.
+  // What its thread's latest tasks have come to, other than cache hits and bad items. One that only
+  // fails may lack a connection. For its own thread, or while that sleeps.
   enum class record : std::uint8_t { blank, only_failed, succeeded };
   [[nodiscard]] record history() const { return history_; }
 
@@ -123,6 +124,7 @@ class alignas(cache_line) worker {
   task_frame frame_;
   bool handed_off_ = false;  // also after being woken: the waker may have yielded its core
   record history_ = record::blank;
+  std::uint32_t failures_in_a_row_ = 0;
   int blocking_depth_ = 0;
   clock::time_point discounted_until_;  // as one value may be made inside another
   clock::time_point blocked_at_;

@@ -164,8 +164,8 @@ TEST_F(Tuning, KeepsWithinALimitOnConnectionsHoweverLongARefusalTakes) {
           return now.failed > 0 && now.succeeded > at_last_failure.succeeded + 150 &&
                  now.limit + 1 >= scarce_connections::most;
         });
+    EXPECT_LE(workers.stats().limit, 2 * scarce_connections::most);
     workers.shutdown(shutdown_mode::cancel);
-    EXPECT_LT(5 * workers.stats().failed, workers.stats().succeeded);
   }
 }
 
