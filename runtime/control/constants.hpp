@@ -119,7 +119,7 @@ inline constexpr double shared_queue = 0.3;
 inline constexpr double alike = 0.18;
 inline constexpr double fairly_alike = 0.25;
 // A pool is crowded when work takes this many times as long as it used to. The next is enough if
-// the deviation of durations has also fallen to the last share, as larger items would not make it.
+// durations have also become alike, their deviation falling to the last share or less.
 inline constexpr double crowded = 1.6;
 inline constexpr double queued = 1.35;
 inline constexpr double narrowed = 0.8;

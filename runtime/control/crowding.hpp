@@ -18,10 +18,11 @@ class crowding {
     return slower(home, constants::crowded) || queues(home);
   }
 
-  // Surer than that: durations have also become more alike, as time in a queue makes them.
+  // Surer than that: durations have also become alike, as time in a queue makes them.
   [[nodiscard]] bool queues(const measurement& home) const {
     return slower(home, constants::queued) &&
-           std::sqrt(spread(home.timed())) < constants::narrowed * deviation_;
+           std::sqrt(spread(home.timed())) <
+               std::min(constants::alike, constants::narrowed * deviation_);
   }
 
   void add(const measurement& home, std::size_t load) {
