@@ -131,12 +131,13 @@ TEST_F(Redis, ACancelledRunGivesItsEntriesBackAtOnceAndUncounted) {
   pool workers(fixed(2));
   std::stop_source cancel;
   redis::consumer jobs(joining(1h));
-  EXPECT_GT(from(jobs)
-                .map(workers, [&](const entry&) { cancel.request_stop(); })
-                .run({.cancel = cancel.get_token()})
-                .unfinished,
-            0);
-  EXPECT_EQ(from(jobs).run([](const entry& one) { EXPECT_EQ(one.deliveries, 1); }).succeeded, 50);
+  // A few may be through before the cancel is seen.
+  const run_summary first = from(jobs)
+                                .map(workers, [&](const entry&) { cancel.request_stop(); })
+                                .run({.cancel = cancel.get_token()});
+  EXPECT_GT(first.unfinished, 0);
+  const run_summary rest = from(jobs).run([](const entry& one) { EXPECT_EQ(one.deliveries, 1); });
+  EXPECT_EQ(first.succeeded + rest.succeeded, 50);
 }
 
 TEST_F(Redis, TrimmedEntriesAreReportedAndDoNotStayPending) {
