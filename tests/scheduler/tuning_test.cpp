@@ -38,14 +38,15 @@ TEST_F(Tuning, TheTraceCountsEveryTaskOfAPoolThatIsNeverFull) {
 
 TEST_F(Tuning, C8_LongTasksThatComputeInChildProcessesStayNearTheCoreCount) {
   const std::size_t cores = detail::usable_cores();
-  std::atomic<int> looks{0};
-  pool workers({.tuning = {.patience = 5ms}, .child_cpu_time = [&] {
-                  ++looks;
+  // The first look only takes a reading of the processor time, so it must come within this.
+  constexpr auto patience = 400ms;
+  pool workers({.tuning = {.patience = patience}, .child_cpu_time = [&] {
                   return cores * seconds(std::chrono::steady_clock::now().time_since_epoch());
                 }});
   gate door;
   for (std::size_t i = 0; i < 16 * cores; ++i) workers.post([&] { door.pass(); });
-  await([&] { return looks > 12 || workers.stats().limit > cores + 1; });
+  await([&] { return workers.stats().limit > cores; });
+  std::this_thread::sleep_for(3 * patience);
   EXPECT_LE(workers.stats().limit, cores + 1);
   door.open();
 }
