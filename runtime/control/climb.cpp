@@ -86,7 +86,7 @@ climb::stretch climb::slide(const reading& next, seconds round) {
   std::for_each(window_.begin(), first, [&](const stretch& old) {
     const bool known = real(unloaded_.timed.succeeded) >=
                        std::min(noise_.time / (unloaded_error * unloaded_error), unloaded_samples);
-    if (!known && !inflated_ && !failing_ && !far_slower(stretch(old) += recent)) unloaded_ += old;
+    if (!known && !inflated_ && !failing_ && !far_slower(old, recent)) unloaded_ += old;
     at_top_ += old;
   });
   window_.erase(window_.begin(), first);
@@ -95,7 +95,8 @@ climb::stretch climb::slide(const reading& next, seconds round) {
 
 // Over a cliff, all tasks slow down before the unloaded duration is known. A few long ones hardly
 // move the mean root.
-bool climb::far_slower(const stretch& later) const {
+bool climb::far_slower(stretch later, const stretch& latest) const {
+  later += latest;
   const double count = real(unloaded_.timed.succeeded);
   if (unloaded_.timed.success_time <= slowest_hit * count || later.timed.succeeded == 0)
     return false;

@@ -47,7 +47,7 @@ class climb {
   [[nodiscard]] measurement measure(const stretch& tasks) const;
   void estimate_noise(const stretch& recent, const meter& estimates);
   [[nodiscard]] bool jams(const stretch& recent, const meter& estimates) const;
-  [[nodiscard]] bool far_slower(const stretch& later) const;
+  [[nodiscard]] bool far_slower(stretch later, const stretch& latest) const;
   void judge(const stretch& recent, seconds duration);
   // How much longer than unloaded the tasks took; nothing if the round is not to be built on.
   [[nodiscard]] std::optional<double> inflation(const stretch& recent, seconds duration);

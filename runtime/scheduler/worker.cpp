@@ -205,9 +205,9 @@ void worker::checkpoint() {
     history_ = record::succeeded;
     failures_in_a_row_ = 0;
   }
-  if (history_ == record::succeeded && (failures_in_a_row_ += failures) >= lost_connection) {
+  failures_in_a_row_ += failures;
+  if (history_ == record::succeeded && failures_in_a_row_ >= lost_connection)
     history_ = record::blank;
-  }
   const std::uint32_t unproven = history_ == record::succeeded ? 0 : failures;
   if (unproven > 0) history_ = record::only_failed;
   {

@@ -176,8 +176,11 @@ TEST_F(Tuning, SpareThreadsGiveUpTheirValuesWhileTheServiceRefuses) {
                 .idle = {.initial = 1h, .min = 1h, .max = 1h},
                 .on_warning = [](auto) {}});
   const auto query = [&] {
-    if (refusing) return this_task::overloaded();
-    std::this_thread::sleep_for(20ms);
+    if (refusing) {
+      this_task::overloaded();
+    } else {
+      std::this_thread::sleep_for(20ms);
+    }
   };
   feed_until(workers, query, [&] { return workers.stats().threads >= 32; });
   refusing = true;
