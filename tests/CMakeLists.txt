@@ -41,6 +41,17 @@ flyball_tests(field_tests long FILES control/field/*_test.cpp resilience/field/*
   LINK flyball::models)
 flyball_tests(scheduler_tests threads
   FILES scheduler/*_test.cpp stream/*_test.cpp resilience/live/*_test.cpp)
+flyball_tests(stress_tests threads FILES stress/*_test.cpp)
+
+# Without other exported symbols, so that dlclose() can really unload it.
+add_library(test_plugin MODULE scheduler/plugin/plugin.cpp)
+flyball_configure(test_plugin)
+target_link_libraries(test_plugin PRIVATE flyball::flyball)
+target_link_options(test_plugin PRIVATE
+  LINKER:--version-script=${CMAKE_CURRENT_SOURCE_DIR}/scheduler/plugin/exports.map)
+flyball_tests(plugin_tests long FILES scheduler/plugin/*_test.cpp LINK ${CMAKE_DL_LIBS})
+target_compile_definitions(plugin_tests PRIVATE FLYBALL_PLUGIN="$<TARGET_FILE:test_plugin>")
+add_dependencies(plugin_tests test_plugin)
 
 flyball_tests(tbb_tests oneTBB FILES adapters/tbb_test.cpp LINK flyball::tbb)
 flyball_tests(redis_tests threads FILES adapters/redis_test.cpp LINK flyball::redis)
@@ -51,7 +62,7 @@ function(flyball_script_test name label script)
   set_tests_properties(${name} PROPERTIES LABELS ${label} TIMEOUT 900 SKIP_RETURN_CODE 77)
 endfunction()
 
-flyball_script_test(parking_model long scheduler/check_parking.py)
+flyball_script_test(protocol_models long scheduler/check_models.py)
 if(FLYBALL_BUILD_CLI)
   file(GLOB scripts CONFIGURE_DEPENDS RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} cli/*_test.py)
   foreach(script IN LISTS scripts)

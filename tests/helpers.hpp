@@ -7,6 +7,7 @@
 #include <chrono>
 #include <filesystem>
 #include <fstream>
+#include <memory>
 #include <string>
 #include <thread>
 
@@ -42,6 +43,13 @@ class gate {
   std::atomic<bool> open_{false};
   std::atomic<int> arrived_{0};
 };
+
+// Calls `action` when the last copy goes.
+template <class F>
+std::shared_ptr<void> on_destruction(F action) {
+  static char anything = 0;
+  return {&anything, [action](void*) { action(); }};
+}
 
 // The message of what `action` throws, or nothing.
 template <class Error = std::exception, class F>

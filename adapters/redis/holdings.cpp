@@ -6,6 +6,7 @@
 #include <flyball/detail/future_state.hpp>
 
 #include "scheduler/error_box.hpp"
+#include "scheduler/system_thread.hpp"
 
 namespace flyball::detail {
 
@@ -42,16 +43,18 @@ redis::entry to_entry(redis_reply&& reply, std::uint64_t deliveries) {
   return made;
 }
 
-holdings::holdings(redis_member& member)
-    : member_(&member), link_(member.connect()), thread_([this](const std::stop_token& stop) {
-        try {
-          serve(stop);
-        } catch (...) {
-          const std::lock_guard guard(mutex_);
-          error_ = std::current_exception();
-          changed_.notify_all();
-        }
-      }) {}
+holdings::holdings(redis_member& member) : member_(&member), link_(member.connect()) {
+  const signal_block for_the_new_thread;
+  thread_ = std::jthread([this](const std::stop_token& stop) {
+    try {
+      serve(stop);
+    } catch (...) {
+      const std::lock_guard guard(mutex_);
+      error_ = std::current_exception();
+      changed_.notify_all();
+    }
+  });
+}
 
 bool holdings::take(const redis::entry& one, bool suspect) {
   const std::lock_guard guard(mutex_);

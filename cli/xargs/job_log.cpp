@@ -133,7 +133,7 @@ job_log::job_log(std::filesystem::path file, bool resume) : path_(std::move(file
     if (kept.empty()) {
       std::filesystem::resize_file(path_, 0);
     } else {
-      detail::replace_file(std::filesystem::canonical(path_), kept);
+      detail::replace_file(path_, kept);
       open_alone();
     }
   }

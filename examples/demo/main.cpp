@@ -12,6 +12,7 @@
 #include <fmt/core.h>
 
 #include "enrich.hpp"
+#include "support/files.hpp"
 
 namespace {
 
@@ -67,6 +68,7 @@ void run(const char* output, const char* input) {
   constexpr std::size_t oversized = 256;
   const demo::event_file file =
       input != nullptr ? demo::read_events(input) : demo::generate_events();
+  flyball::detail::require_replaceable(output);
   allow_many_sockets();
   demo::lookup_service service;
   fmt::print(stderr,

@@ -54,7 +54,8 @@ class limiter {
     std::chrono::steady_clock::time_point granted_;
   };
 
-  // `options.on_decision` is called under the limiter's lock and must not call the limiter.
+  // `options.on_decision` is called in order, one decision at a time, from the calls below. An
+  // exception from it, or from a callback of async_acquire(), is written to standard error.
   explicit limiter(controller_options options = {});
   limiter(const limiter&) = delete;
   limiter(limiter&&) = delete;
@@ -66,8 +67,8 @@ class limiter {
   [[nodiscard]] std::optional<permit> try_acquire() { return try_acquire_for(seconds(0)); }
   [[nodiscard]] std::optional<permit> try_acquire_for(seconds timeout);
 
-  // Calls `granted`, which must not throw, from this call or from whichever later call frees a
-  // permit. Call poll() as well.
+  // Calls `granted` from this call or from whichever later call frees a permit, so callbacks may
+  // run on several threads at once. The destructor drops those that still wait. Call poll() too.
   void async_acquire(std::function<void(permit)> granted);
   // Lets time pass: ends a retry-after, and notices when nothing completes. Returns when to call
   // it again. Not needed while some thread blocks in acquire().
@@ -79,7 +80,7 @@ class limiter {
   [[nodiscard]] std::optional<learned_state> learned() const;
 
  private:
-  std::unique_ptr<impl> impl_;
+  std::shared_ptr<impl> impl_;
 };
 
 }  // namespace flyball

@@ -3,9 +3,10 @@
 //   flyball::liveness_monitor monitor(pool, {.on_failed = [](const std::string& node) { ... }});
 //   monitor.add("db1.internal:5432");
 //
-// It has no thread, and runs on the pool's timer. Every call is thread-safe, and may be made from a
-// callback. A ping's time runs only once it has been sent and while this process is running, so
-// neither a full queue nor a pause makes a node look dead. Probing ends with the pool's shutdown.
+// It runs on the pool's timer and background threads, and takes no worker. Every call is
+// thread-safe, and may be made from a callback. A ping's time runs only once it has been sent and
+// while this process is running, so neither a full queue nor a pause makes a node look dead.
+// Probing ends with the pool's shutdown.
 #pragma once
 
 #include <chrono>
@@ -29,23 +30,24 @@ class replica_set;
 
 // Opens a TCP connection to the node, named "host:port" or "[::1]:port", and closes it.
 struct tcp_connect {};
-// Returns whether the node answered. Runs as a task of high priority; may block, but not for ever.
+// Returns whether the node answered. It may block, but not for ever.
 using ping_function = std::function<bool(const std::string& node)>;
-// Sends a ping, whose answer goes to ping_response(). Runs on the timer thread: do not block.
+// Sends a ping, whose answer goes to ping_response(). It takes turns with the callbacks, so
+// one that blocks delays the other pings.
 using ping_sender = std::function<void(const std::string& node, std::uint64_t sequence)>;
 
 struct liveness_options {
   probe_options probing{};
   std::variant<tcp_connect, ping_function, ping_sender> ping{};
 
-  // Called in the order of events, on the timer thread: be brief.
+  // Called in the order of events, one at a time.
   std::function<void(const std::string& node)> on_failed{};
   std::function<void(const std::string& node)> on_recovered{};
 
   lifetime_estimator estimator = lifetime_estimator::decayed_rate;
   // Periods are planned anew this often, and whenever a node joins, leaves, fails or recovers.
   seconds replan_interval = std::chrono::minutes(5);
-  // Calls of a ping_function at once. Each takes a thread, outside the pool's limit.
+  // Calls of a ping_function at once. Each takes a thread, besides the pool's `max_threads`.
   std::size_t max_ping_calls = 32;
 };
 
@@ -71,7 +73,8 @@ class liveness_monitor {
   // Throws std::invalid_argument naming a bad option, or saying what goal is possible.
   explicit liveness_monitor(pool& workers, liveness_options options = {});
   // Adds every replica, and marks each down or up before the callbacks hear of it. The set must
-  // outlive the monitor, and keeps its last marks.
+  // outlive the monitor, and keeps its last marks. A replica that an earlier monitor left down
+  // starts as down.
   liveness_monitor(pool& workers, replica_set& replicas, liveness_options options = {});
   liveness_monitor(const liveness_monitor&) = delete;
   liveness_monitor(liveness_monitor&&) = delete;
@@ -99,6 +102,9 @@ class liveness_monitor {
 
  private:
   class impl;
+  liveness_monitor(pool& workers, liveness_options options,
+                   std::function<bool(const std::string&)> starts_down);
+
   std::shared_ptr<impl> impl_;
 };
 

@@ -3,7 +3,8 @@
 //   flyball::pool pool({.max_threads = 64, .name = "enrich"});
 //
 // Later releases add fields at the end only. Callbacks may be called from any of the pool's threads
-// and must be thread-safe; an exception from one is treated like a task's.
+// and must be thread-safe; an exception from one is treated like a task's. A slow one holds up no
+// timer and no other worker, and any may call shutdown().
 #pragma once
 
 #include <cstddef>
@@ -21,7 +22,8 @@ namespace flyball {
 
 struct options {
   // Bounds on the limit, from 1 to 100,000; equal bounds make a fixed pool. Threads start on
-  // demand, `min_threads` of them never retire, and there are never more than `max_threads`.
+  // demand, `min_threads` of them never retire, and there are never more than `max_threads`
+  // workers, counting those that are still closing their `per_worker` values.
   std::size_t min_threads = 1;
   std::size_t max_threads = 1024;
   // Tasks that may wait, at 64 bytes each. More rides out longer stalls of the producer.
@@ -46,7 +48,7 @@ struct options {
   std::function<void(std::exception_ptr)> on_error{};
   // Takes what would otherwise be written to standard error.
   std::function<void(std::string_view)> on_warning{};
-  // Runs on the timer thread: be brief.
+  // Called in order, one at a time. While 10,000 decisions wait for it, further ones are dropped.
   std::function<void(const decision&)> on_decision{};
   // Run on each worker before its first task and after its last. The number is below
   // `max_threads`, and no two live workers share it.
@@ -54,13 +56,17 @@ struct options {
   std::function<void(std::size_t)> on_worker_stop{};
 
   // For tasks that compute in child processes: the processor time that those have used so far. The
-  // pool then knows when the cores are full. Called often, on the timer thread.
+  // pool then knows when the cores are full. Called often, and the tuning waits for it.
   std::function<seconds()> child_cpu_time{};
 
   // The limit to start at, clamped to the bounds; 0 leaves it to the pool. A good guess saves the
   // climb, and one that is too high overloads the service at first. A limit saved in `state_file`
   // wins over it.
   std::size_t initial_threads = 0;
+
+  // The bytes of each thread's stack, from 64 KiB to 16 GiB; 0 leaves it to the system (usually
+  // `ulimit -s`). Less lets more threads fit under `ulimit -v`, and more allows deeper recursion.
+  std::size_t stack_size = 0;
 };
 
 }  // namespace flyball

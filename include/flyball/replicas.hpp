@@ -85,8 +85,8 @@ struct replica_status {
 
 class replica_set {
  public:
-  // Returns whether the replica answered; an exception means no. It runs on the pool, uncounted,
-  // and is timed.
+  // Returns whether the replica answered; an exception means no. It is timed, and runs on a
+  // background thread of the pool, however busy the workers are.
   using probe = std::function<bool(const std::string& replica, std::stop_token)>;
 
   // Begins by probing each replica of which the table file knows nothing recent. Throws
@@ -120,6 +120,8 @@ class replica_set {
   [[nodiscard]] std::vector<replica_status> status() const;
 
  private:
+  friend class liveness_monitor;
+
   [[nodiscard]] std::shared_ptr<detail::race_handle> prepare(detail::attempt_body request);
 
   std::shared_ptr<detail::scheduler> scheduler_;

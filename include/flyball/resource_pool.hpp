@@ -78,8 +78,8 @@ class resource_pool {
     int exceptions_ = std::uncaught_exceptions();
   };
 
-  // Idle resources are closed in tasks of `workers`. Throws std::invalid_argument naming a bad
-  // option.
+  // Idle resources are closed in the background of `workers`. Throws std::invalid_argument naming a
+  // bad option.
   resource_pool(pool& workers, resource_pool_options<Resource> options)
       : store_(detail::resource_store::make(workers, erased(std::move(options)))) {}
   resource_pool(const resource_pool&) = delete;

@@ -80,8 +80,8 @@ class restart_learner {
     std::uint64_t number_ = 0;
   };
 
-  // Refits run on the pool, and are not counted as its tasks. Throws std::invalid_argument naming a
-  // bad option.
+  // Refits run in the pool's background, and are not its tasks. Throws std::invalid_argument naming
+  // a bad option.
   explicit restart_learner(pool& workers, const restart_learner_options& options = {});
 
   [[nodiscard]] attempt begin();
@@ -104,12 +104,14 @@ struct restarter_options {
   // From submit(). Then all attempts are asked to stop, and the future throws deadline_exceeded.
   std::optional<seconds> deadline{};
   // If set, a call whose attempts have failed is tried again after this long, doubling each time.
-  // It holds no thread meanwhile.
+  // Each wait is shortened at random by up to half, and holds no thread.
   std::optional<seconds> backoff{};
   // Pays for restarts, hedges and retries. While it is empty, slow attempts run on. By default the
   // restarter has a budget and a learner of its own.
   std::shared_ptr<retry_budget> budget{};
   std::shared_ptr<restart_learner> learner{};
+  // Where the doubling ends: by default at 30 s, or at `backoff` if that is longer.
+  std::optional<seconds> max_backoff{};
 };
 
 class restarter {
@@ -117,11 +119,11 @@ class restarter {
   // Throws std::invalid_argument naming a bad option.
   explicit restarter(pool& workers, restarter_options options = {});
 
-  // As pool::submit(). The future has the first success, or else the last failure, and cancelling
-  // it stops all attempts. Whatever an attempt returns or throws after it was asked to stop is
+  // As pool::submit(), but a full queue blocks it only until the deadline. The future has the first
+  // success, or else the last failure, which is task_failed if that threw nothing. Cancelling it
+  // stops all attempts. Whatever an attempt returns or throws after it was asked to stop is
   // dropped. Attempts may overlap and may outlast the future, so `body` must own what it uses, or
-  // that must live until the pool is idle. Its stop callbacks must be brief: they may run on the
-  // timer thread.
+  // that must live until the pool is idle.
   template <class F>
     requires std::invocable<const std::decay_t<F>&, std::stop_token>
   future<detail::attempt_result<F>> submit(F&& body) {

@@ -33,6 +33,8 @@ class retry_budget {
   void earn(std::uint64_t first_attempts = 1);
   // Takes one extra attempt, if there is one.
   [[nodiscard]] bool try_spend(moment now);
+  // Whether it earns by time alone, so that waiting for it always ends.
+  [[nodiscard]] bool refills() const { return options_.per_second > 0; }
 
  private:
   retry_budget_options options_;

@@ -9,9 +9,8 @@
 // no more bodies start. Put a limiter_node before it to bound the messages that wait.
 #pragma once
 
-#include <exception>
-#include <functional>
 #include <memory>
+#include <optional>
 #include <type_traits>
 #include <utility>
 
@@ -23,8 +22,33 @@
 #include <flyball/this_task.hpp>
 
 namespace flyball::detail {
-void post_without_waiting(pool& workers, task&& work);
-}
+
+// One message on its way through a node. It keeps the graph waiting for as long as it exists.
+class flow_call {
+ public:
+  flow_call() = default;
+  flow_call(const flow_call&) = delete;
+  flow_call(flow_call&&) = delete;
+  flow_call& operator=(const flow_call&) = delete;
+  flow_call& operator=(flow_call&&) = delete;
+  virtual ~flow_call() = default;
+
+  virtual void run() = 0;
+};
+
+// A node's way into a pool.
+class flow_link {
+ public:
+  explicit flow_link(pool& workers);
+  // From a task of the graph, which is cancelled if the call throws or cannot run. Never blocks.
+  void post(std::unique_ptr<flow_call> call) const;
+
+ private:
+  class impl;
+  std::shared_ptr<impl> impl_;
+};
+
+}  // namespace flyball::detail
 
 namespace flyball::tbb {
 
@@ -34,6 +58,7 @@ class node : public ::tbb::flow::async_node<Input, Output, ::tbb::flow::queueing
   // Not the lightweight policy: a message must be taken in a task of the graph, to learn its
   // context.
   using base = ::tbb::flow::async_node<Input, Output, ::tbb::flow::queueing>;
+  using gateway = typename base::gateway_type;
 
  public:
   // `body(const Input&)` is called from many threads at once. It may return nothing if the output
@@ -41,19 +66,11 @@ class node : public ::tbb::flow::async_node<Input, Output, ::tbb::flow::queueing
   template <detail::task_body<const Input&> F>
   node(::tbb::flow::graph& graph, pool& workers, F body)
       : base(graph, ::tbb::flow::unlimited,
-             [this, &workers](const Input& input, typename base::gateway_type& /*gateway*/) {
-               detail::post_without_waiting(workers, detail::task(call(*this, input)));
-             }),
-        body_([body = std::move(body)](const Input& input) mutable -> Output {
-          if constexpr (std::is_void_v<decltype(detail::call_body(body, input))>) {
-            detail::call_body(body, input);
-            return ::tbb::flow::continue_msg();
-          } else {
-            return detail::call_body(body, input);
-          }
-        }),
-        errors_(graph, ::tbb::flow::unlimited,
-                [](const std::exception_ptr& error) { std::rethrow_exception(error); }) {}
+             // The base owns the body, and so restores it for rf_reset_bodies.
+             [link = detail::flow_link(workers), body = std::move(body)](const Input& input,
+                                                                         gateway& out) mutable {
+               link.post(std::make_unique<call<F>>(body, input, out));
+             }) {}
 
   node(const node&) = delete;
   node(node&&) = delete;
@@ -62,41 +79,36 @@ class node : public ::tbb::flow::async_node<Input, Output, ::tbb::flow::queueing
   ~node() override = default;
 
  private:
-  // Keeps the graph waiting for as long as it exists.
-  class call {
+  template <class F>
+  class call final : public detail::flow_call {
    public:
-    call(node& owner, const Input& input) : input_(input) {
-      owner.gateway().reserve_wait();
-      owner_.reset(&owner);
+    call(F& body, const Input& input, gateway& out) : body_(&body), out_(&out), input_(input) {
+      out.reserve_wait();
+    }
+    call(const call&) = delete;
+    call(call&&) = delete;
+    call& operator=(const call&) = delete;
+    call& operator=(call&&) = delete;
+    ~call() override {
+      input_.reset();
+      out_->release_wait();
     }
 
-    void operator()() {
-      owner_.get_deleter().started = true;
-      try {
-        if (context_->is_group_execution_cancelled()) return;
-        owner_->gateway().try_put(owner_->body_(input_));
-      } catch (...) {
-        this_task::fail();
-        owner_->errors_.try_put(std::current_exception());
+    void run() override {
+      const Input& input = input_.value();
+      if constexpr (std::is_void_v<decltype(detail::call_body(*body_, input))>) {
+        detail::call_body(*body_, input);
+        out_->try_put(::tbb::flow::continue_msg());
+      } else {
+        out_->try_put(detail::call_body(*body_, input));
       }
     }
 
    private:
-    struct release {
-      bool started = false;
-      void operator()(node* owner) const {
-        if (!started) owner->errors_.try_put(std::make_exception_ptr(task_cancelled()));
-        owner->gateway().release_wait();
-      }
-    };
-
-    std::unique_ptr<node, release> owner_;
-    ::tbb::task_group_context* context_ = ::tbb::task::current_context();
-    Input input_;
+    F* body_;
+    gateway* out_;
+    std::optional<Input> input_;
   };
-
-  std::function<Output(const Input&)> body_;
-  ::tbb::flow::function_node<std::exception_ptr> errors_;
 };
 
 }  // namespace flyball::tbb

@@ -23,9 +23,11 @@ class callouts {
     ended_.notify_all();
   }
 
-  void await_other_threads(std::unique_lock<std::mutex>& guard) {
+  // Returns whether the calling thread is in one itself.
+  bool await_other_threads(std::unique_lock<std::mutex>& guard) {
     const auto own = [](std::thread::id id) { return id == std::this_thread::get_id(); };
     ended_.wait(guard, [&] { return std::ranges::all_of(threads_, own); });
+    return !threads_.empty();
   }
 
  private:

@@ -1,10 +1,10 @@
 #include "resilience/race.hpp"
 
 #include <algorithm>
+#include <atomic>
 #include <chrono>
-#include <cmath>
-#include <condition_variable>
 #include <exception>
+#include <functional>
 #include <mutex>
 #include <utility>
 #include <vector>
@@ -15,6 +15,47 @@
 namespace flyball::detail {
 namespace {
 
+// Less than this is the scheduler's own delay.
+constexpr seconds shortest_look = std::chrono::milliseconds(10);
+
+// An attempt that is under way and has not been asked to stop.
+struct runner {
+  std::size_t number = 0;
+  std::stop_source stop{};
+  clock::time_point began = clock::now();
+  bool overran = false;
+};
+
+struct verdict {
+  std::shared_ptr<void> value{};
+  std::exception_ptr error{};
+  bool must_not_be_lost = true;  // the error
+};
+
+// What a decision leaves to do. Each step may run users' code.
+struct aftermath {
+  std::vector<runner> losers;
+  std::shared_ptr<future_core> result;
+  std::shared_ptr<error_box> errors;
+  attempt_body body;
+  verdict superseded;
+  std::unique_ptr<race_rules> rules;
+
+  void stop_losers() const {
+    for (const runner& one : losers) ask_to_stop(one.stop);
+  }
+  void settle() const {
+    if (result) result->settle(errors);
+  }
+};
+
+bool on_timer_thread() { return timer_service::kept_by_this_thread() != nullptr; }
+
+std::minstd_rand& jitter_of_this_thread() {
+  static thread_local std::minstd_rand chance{std::random_device()()};
+  return chance;
+}
+
 class race final : public race_handle, public alarm, public std::enable_shared_from_this<race> {
  public:
   race(std::shared_ptr<scheduler> owner, const race_terms& terms, std::unique_ptr<race_rules> rules,
@@ -22,6 +63,8 @@ class race final : public race_handle, public alarm, public std::enable_shared_f
       : owner_(std::move(owner)), terms_(terms), rules_(std::move(rules)), body_(std::move(body)) {}
 
   void start(std::shared_ptr<future_core> result) override;
+  restarts_made run_here(worker& self, const std::stop_token& stop);
+  bool run_wanted(worker& self) override;
   std::shared_ptr<void> take_result() override;
   void call_off() noexcept override;
   void ring() noexcept override;
@@ -31,108 +74,161 @@ class race final : public race_handle, public alarm, public std::enable_shared_f
   using lock = std::unique_lock<std::mutex>;
   using ending = race_rules::ending;
   static constexpr clock::time_point never = clock::time_point::max();
-  // At an attempt without a timeout. Later looks come at twice its age.
-  static constexpr seconds first_look = std::chrono::milliseconds(100);
-
-  // An attempt that is under way and has not been asked to stop.
-  struct runner {
-    std::size_t number = 0;
-    std::stop_source stop{};
-    clock::time_point began = clock::now();
-    bool overran = false;
-  };
-
-  struct verdict {
-    std::shared_ptr<void> value{};
-    std::exception_ptr error{};
-  };
 
   // Stands in the queue for the attempt that is wanted.
   struct entry : ticket {
-    explicit entry(std::shared_ptr<race> whose) : self(std::move(whose)) {}
-    void operator()() const { self->run_attempt(); }
-    void cancel() const noexcept { self->cancel(); }
-    [[nodiscard]] static bool spent() noexcept { return false; }
+    entry(std::shared_ptr<race> whose, std::uint64_t given)
+        : self(std::move(whose)), number(given) {}
+    void operator()() const { self->run_from_queue(number); }
+    void cancel() const noexcept { self->cut_off(); }
+    [[nodiscard]] bool spent() const noexcept { return self->ticket_ != number; }
+
     std::shared_ptr<race> self;
+    std::uint64_t number;
   };
 
-  void run_attempt();
-  void cancel() noexcept;
-  void queue_extra() noexcept;
+  void queue_first();
+  void run_from_queue(std::uint64_t number);
+  void cut_off() noexcept;
 
   // All under the mutex. Those that take the lock release it.
-  void conclude(lock guard, std::size_t number, verdict reached, bool failed);
-  void follow_failure(lock guard, std::size_t number, verdict reached);
+  void run_attempt(worker& self, lock guard);
+  void conclude(worker& self, lock guard, std::size_t number, verdict& reached);
+  void follow_failure(lock guard, std::size_t number, verdict& reached);
+  void follow(lock guard);
   void decide(lock guard, verdict reached);
   [[nodiscard]] bool newest_is_to_be_followed();
-  [[nodiscard]] std::stop_source cut_newest();
-  void want_attempt();
-  void wake_at(clock::time_point when);
+  [[nodiscard]] bool hedge_needs_a_thread();
+  void cut(std::size_t index);
+  void set_wanted(bool wanted);
+  bool wake_at(clock::time_point when);
 
   std::shared_ptr<scheduler> owner_;
   race_terms terms_;
   clock::time_point deadline_ = deadline_after(terms_.deadline.value_or(seconds::max()));
 
   std::mutex mutex_;
-  std::condition_variable changed_;
   std::unique_ptr<race_rules> rules_;
   attempt_body body_;
   std::shared_ptr<future_core> result_;  // which holds this race in turn, until the decision
   std::vector<runner> running_;
   std::size_t begun_ = 0;
-  std::size_t on_threads_ = 0;  // attempts, stopped ones too
   std::size_t retries_ = 0;
-  bool wanted_ = true;     // an attempt is waiting for a thread
-  bool unqueued_ = false;  // and the pool has refused it: the next to end queues it
+  std::atomic<bool> wanted_{true};        // an attempt is waiting for a thread
+  std::atomic<std::uint64_t> ticket_{0};  // the number of the one that is not spent, if any
+  std::uint64_t tickets_ = 0;
+  bool uses_queue_ = true;
+  clock::time_point wanted_at_;
   clock::time_point retry_at_ = never;
   bool decided_ = false;
+  bool concluded_ = false;     // by an attempt that was not asked to stop
   bool failure_owed_ = false;  // to the tuner, for a missed deadline
   verdict verdict_;            // before the decision, the latest failure
+  std::optional<std::stop_callback<std::function<void()>>> with_pool_;
 };
 
 void race::start(std::shared_ptr<future_core> result) {
   result_ = std::move(result);
+  set_wanted(true);
   try {
-    if (deadline_ != never) owner_->timers().set(shared_from_this(), deadline_);
-    owner_->post(task(entry(shared_from_this())), priority::normal, when_full::wait);
+    queue_first();
   } catch (...) {
+    // Nothing was accepted, so nothing is reported.
+    lock guard(mutex_);
+    const auto unsettled = std::exchange(result_, nullptr);
+    guard.unlock();
     call_off();
+    throw;
+  }
+  with_pool_.emplace(owner_->stop_token(), [weak = weak_from_this()] {
+    if (const auto self = weak.lock()) self->cut_off();
+  });
+}
+
+// A full queue holds the caller only until the deadline, at which the timer decides.
+void race::queue_first() {
+  const std::uint64_t number = ticket_ = ++tickets_;
+  const auto take_back = [&] {
+    if (ticket_.exchange(0) != number) owner_->queue().count_spent(-1);
+  };
+  try {
+    owner_->timers().start();
+    wake_at(deadline_);
+    task first(entry(shared_from_this(), number));
+    if (!owner_->post(std::move(first), priority::normal, when_full::wait, deadline_)) take_back();
+  } catch (...) {
+    take_back();
     throw;
   }
 }
 
-void race::run_attempt() {
+restarts_made race::run_here(worker& self, const std::stop_token& stop) {
+  uses_queue_ = false;
+  const std::stop_callback with_caller(stop, [keep = shared_from_this()] { keep->call_off(); });
+  // Its first attempt is the task that the worker has already been given a slot for.
+  run_wanted(self);
+  while (wanted_) {
+    const turn mine(self, [this] { return wanted_.load(); });
+    if (mine) {
+      run_wanted(self);
+    } else {
+      call_off();
+    }
+  }
+  const lock guard(mutex_);
+  return {.begun = begun_, .concluded = concluded_};
+}
+
+void race::run_from_queue(std::uint64_t number) {
   worker& self = *worker::current();
   lock guard(mutex_);
-  if (!std::exchange(wanted_, false)) {
-    self.frame().booked = true;
-    return;
+  if (ticket_.compare_exchange_strong(number, 0)) {
+    run_attempt(self, std::move(guard));
+  } else {
+    self.skip_ticket();
   }
-  unqueued_ = false;
-  ++on_threads_;
+}
+
+bool race::run_wanted(worker& self) {
+  lock guard(mutex_);
+  if (!wanted_) return false;
+  task next([&] { run_attempt(self, std::move(guard)); });
+  self.run_nested(next);
+  if (uses_queue_) self.drop_spent();
+  return true;
+}
+
+void race::run_attempt(worker& self, lock guard) {
+  set_wanted(false);
   const std::size_t number = begun_;
   attempt_body body = body_;
+  std::stop_token stop;
   verdict reached;
   try {
     const std::string replica = rules_->begin();
     ++begun_;
-    std::stop_source stop = running_.emplace_back(runner{.number = number}).stop;
-    wake_at(deadline_after(rules_->timeout(number).value_or(first_look)));
+    stop = running_.emplace_back(runner{.number = number}).stop.get_token();
+    wake_at(deadline_after(rules_->timeout(number).value_or(shortest_look)));
     guard.unlock();
-    const std::stop_callback with_pool(owner_->stop_token(), [&stop] { stop.request_stop(); });
-    reached.value = body(replica, stop.get_token());
+    handover();
+    self.frame().stop = &stop;
+    reached.value = body(replica, stop);
   } catch (...) {
     this_task::fail();
     reached.error = std::current_exception();
   }
+  self.frame().stop = nullptr;
   if (guard) guard.unlock();
   body = nullptr;
-  conclude(lock(mutex_), number, std::move(reached), self.frame().result != outcome::success);
+  if (self.frame().result != outcome::success && !reached.error)
+    reached = {.error = std::make_exception_ptr(task_failed()), .must_not_be_lost = false};
+  handover();
+  if (owner_->stopped()) cut_off();
+  conclude(self, lock(mutex_), number, reached);
 }
 
-void race::conclude(lock guard, std::size_t number, verdict reached, bool failed) {
-  worker& self = *worker::current();
-  --on_threads_;
+// What is left in `reached` is dropped, by the caller and so outside the lock.
+void race::conclude(worker& self, lock guard, std::size_t number, verdict& reached) {
   const auto mine = std::ranges::find(running_, number, &runner::number);
   if (decided_ || (mine == running_.end() && number < begun_)) {
     // It was asked to stop, which is neither progress nor a fault of the service.
@@ -140,47 +236,60 @@ void race::conclude(lock guard, std::size_t number, verdict reached, bool failed
     // A missed deadline is not the item's fault.
     if (self.frame().result == outcome::bad_item) self.frame().result = outcome::failure;
     this_task::fail();
-    const bool refused = std::exchange(unqueued_, false) && wanted_;
-    guard.unlock();
-    if (refused) queue_extra();
     return;
   }
   self.book();
+  concluded_ = true;
   if (mine == running_.end()) {  // the rules had nowhere to send it
     if (running_.empty()) decide(std::move(guard), std::move(reached));
     return;
   }
-  const bool interrupted = mine->stop.stop_requested();
-  ending how = failed ? ending::failed : ending::completed;
-  if (self.frame().result == outcome::bad_item) how = ending::bad_item;
-  rules_->end(number, interrupted ? ending::cut : how, clock::now() - mine->began);
+  // Another attempt would meet the same, and the service is not to blame.
+  const bool lost_a_pool = reached.error && means_shutdown(reached.error);
+  ending how = reached.error ? ending::failed : ending::completed;
+  if (self.frame().result == outcome::bad_item || lost_a_pool) how = ending::bad_item;
+  rules_->end(number, how, clock::now() - mine->began);
   running_.erase(mine);
-  if (failed && !interrupted) {
-    follow_failure(std::move(guard), number, std::move(reached));
+  if (reached.error && !lost_a_pool) {
+    follow_failure(std::move(guard), number, reached);
   } else {
     decide(std::move(guard), std::move(reached));
   }
 }
 
-void race::follow_failure(lock guard, std::size_t number, verdict reached) {
+void race::follow_failure(lock guard, std::size_t number, verdict& reached) {
   std::swap(verdict_, reached);
   if (wanted_ || !running_.empty()) {
-    const bool refused = std::exchange(unqueued_, false);
     wake_at(clock::now());
-    guard.unlock();
-    if (refused) queue_extra();
-  } else if (!terms_.backoff || begun_ >= terms_.max_attempts ||
-             !rules_->may_follow(number, std::nullopt)) {
-    decide(std::move(guard), std::exchange(verdict_, {}));
-  } else if (*terms_.backoff > seconds(0)) {
-    retry_at_ = deadline_after(*terms_.backoff * std::exp2(retries_++));
-    if (!owner_->timers().set(shared_from_this(), retry_at_)) {
-      decide(std::move(guard), std::exchange(verdict_, {}));
+    return;
+  }
+  if (terms_.backoff && begun_ < terms_.max_attempts && rules_->may_follow(number, std::nullopt)) {
+    if (terms_.backoff->at_most(++retries_) <= seconds(0)) {
+      follow(std::move(guard));
+      return;
     }
-  } else {
-    want_attempt();
-    guard.unlock();
-    queue_extra();
+    retry_at_ = deadline_after(terms_.backoff->draw(retries_, jitter_of_this_thread()));
+    if (owner_->timers().set(shared_from_this(), retry_at_)) return;
+  }
+  decide(std::move(guard), std::exchange(verdict_, {}));
+}
+
+// Ahead of the queue, or a backlog would add its whole wait to the slowest calls.
+void race::follow(lock guard) {
+  retry_at_ = never;
+  set_wanted(true);
+  if (!uses_queue_) return;
+  try {
+    const std::uint64_t number = ticket_ = ++tickets_;
+    owner_->post(task(entry(shared_from_this(), number)), priority::high, when_full::follow_up);
+  } catch (...) {
+    ticket_ = 0;
+    set_wanted(false);
+    // After a cancel, the pool's stop request decides the call.
+    if (!running_.empty() || owner_->workers().was_cancelled()) return;
+    verdict last = std::exchange(verdict_, {});
+    if (!last.error) last.error = std::current_exception();
+    decide(std::move(guard), std::move(last));
   }
 }
 
@@ -189,14 +298,26 @@ bool race::newest_is_to_be_followed() {
   runner& newest = running_.back();
   const seconds ran = clock::now() - newest.began;
   const std::optional<seconds> timeout = rules_->timeout(newest.number);
-  if (!timeout || ran < *timeout) {
-    wake_at(deadline_after(timeout ? *timeout - ran : std::max(ran, first_look)));
+  if (timeout && ran < *timeout) {
+    wake_at(deadline_after(*timeout - ran));
     return false;
   }
-  if (!std::exchange(newest.overran, true)) rules_->overran(newest.number);
-  if (begun_ >= terms_.max_attempts) return false;
-  if (rules_->may_follow(newest.number, ran)) return true;
-  wake_at(deadline_after(ran));
+  if (timeout && !std::exchange(newest.overran, true)) rules_->overran(newest.number);
+  if (timeout && begun_ >= terms_.max_attempts) return false;
+  if (timeout && rules_->may_follow(newest.number, ran)) return true;
+  // A timeout, or the budget, may come while the attempt runs.
+  constexpr seconds longest_look = std::chrono::seconds(1);
+  wake_at(
+      deadline_after(std::min(std::max(ran / 2, timeout.value_or(shortest_look)), longest_look)));
+  return false;
+}
+
+// Whether it has waited for one as long as the attempt before it ran alone, with every slot taken.
+bool race::hedge_needs_a_thread() {
+  const seconds patience = std::max<seconds>(wanted_at_ - running_.back().began, shortest_look);
+  const seconds waited = clock::now() - wanted_at_;
+  if (waited >= patience && owner_->workers().is_full()) return true;
+  wake_at(deadline_after(waited < patience ? patience - waited : std::max(patience, waited / 4)));
   return false;
 }
 
@@ -209,90 +330,82 @@ void race::ring() noexcept {
     decide(std::move(guard), {.error = std::make_exception_ptr(deadline_exceeded())});
     return;
   }
-  const bool retry = now >= retry_at_;
-  const bool follow = !retry && !wanted_ && !running_.empty() && newest_is_to_be_followed();
-  if (retry || follow) want_attempt();
-  wake_at(std::min(deadline_, retry_at_));
-  std::stop_source cut(std::nostopstate);
-  if (follow && terms_.action == when_slow::restart) cut = cut_newest();
-  guard.unlock();
-  if (retry || follow) queue_extra();
-  cut.request_stop();
+  wake_at(deadline_);
+  if (now >= retry_at_) {
+    follow(std::move(guard));
+  } else if (running_.empty()) {
+    if (!wake_at(retry_at_)) decide(std::move(guard), std::exchange(verdict_, {}));
+  } else if (wanted_) {
+    if (hedge_needs_a_thread()) cut(0);
+  } else if (newest_is_to_be_followed()) {
+    if (terms_.action == when_slow::restart) {
+      cut(running_.size() - 1);
+    } else {
+      wake_at(deadline_after(std::max<seconds>(now - running_.back().began, shortest_look)));
+    }
+    follow(std::move(guard));
+  }
 }
 
+// The pool has drained while the call was waiting for its retry.
 void race::dropped() noexcept {
   lock guard(mutex_);
   if (!decided_ && retry_at_ != never) decide(std::move(guard), std::exchange(verdict_, {}));
 }
 
-std::stop_source race::cut_newest() {
-  const runner newest = std::move(running_.back());
-  running_.pop_back();
-  rules_->end(newest.number, ending::cut, clock::now() - newest.began);
-  return newest.stop;
+void race::cut(std::size_t index) {
+  const runner slow = std::move(running_[index]);
+  running_.erase(running_.begin() + static_cast<std::ptrdiff_t>(index));
+  rules_->end(slow.number, ending::cut, clock::now() - slow.began);
+  owner_->conclude_aside(task([stop = slow.stop] { ask_to_stop(stop); }));
 }
 
-void race::want_attempt() {
-  wanted_ = true;
-  retry_at_ = never;
-  changed_.notify_all();
+void race::set_wanted(bool wanted) {
+  wanted_ = wanted;
+  if (wanted) wanted_at_ = clock::now();
+  if (!wanted && ticket_.exchange(0) != 0) owner_->queue().count_spent(1);
+  if (result_) result_->offer_attempt(wanted);
 }
 
-// Ahead of the queue, or a backlog would add its whole wait to the slowest calls.
-void race::queue_extra() noexcept {
-  try {
-    owner_->post(task(entry(shared_from_this())), priority::high, when_full::exceed);
-  } catch (...) {
-    lock guard(mutex_);
-    if (decided_ || !wanted_) return;
-    if (on_threads_ > 0 && owner_->own_worker() == nullptr) {
-      // A pool that is draining takes work only from its own tasks, so a hedge becomes a restart.
-      unqueued_ = true;
-      if (running_.empty()) return;
-      const std::stop_source cut = cut_newest();
-      guard.unlock();
-      ask_to_stop(cut);
-    } else if (running_.empty()) {
-      verdict last = std::exchange(verdict_, {});
-      if (!last.value && !last.error) last.error = std::current_exception();
-      decide(std::move(guard), std::move(last));
-    } else {
-      wanted_ = false;
-    }
-  }
-}
-
-void race::wake_at(clock::time_point when) {
-  if (when != never) owner_->timers().set(shared_from_this(), when);
+bool race::wake_at(clock::time_point when) {
+  return when == never || owner_->timers().set(shared_from_this(), when);
 }
 
 void race::decide(lock guard, verdict reached) {
   const auto self = shared_from_this();
   decided_ = true;
-  wanted_ = false;
-  std::swap(verdict_, reached);
-  const std::vector<runner> losers = std::exchange(running_, {});
-  for (const runner& one : losers) rules_->end(one.number, ending::cut, clock::now() - one.began);
-  const auto rules = std::move(rules_);
-  attempt_body body = std::exchange(body_, nullptr);
-  const auto result = std::move(result_);
-  changed_.notify_all();
+  set_wanted(false);
+  for (const runner& one : running_) rules_->end(one.number, ending::cut, clock::now() - one.began);
+  aftermath rest{.losers = std::exchange(running_, {}),
+                 .result = std::move(result_),
+                 .errors = reached.must_not_be_lost ? owner_->errors() : nullptr,
+                 .body = std::exchange(body_, nullptr),
+                 .superseded = std::exchange(verdict_, std::move(reached)),
+                 .rules = std::move(rules_)};
   guard.unlock();
+  handover();
   owner_->timers().clear(*this);
-  for (const runner& one : losers) ask_to_stop(one.stop);
-  body = nullptr;
-  if (result) result->settle(owner_->errors());
-}
-
-void race::cancel() noexcept {
-  lock guard(mutex_);
-  if (!running_.empty()) {  // they are told by the pool, and the first to end decides
-    wanted_ = false;
+  if (!on_timer_thread()) {
+    const presence present(*owner_->errors());
+    rest.stop_losers();
+    rest.body = nullptr;
+    rest.settle();
+    owner_->tidy();
     return;
   }
+  // A deadline does not wait for destructors, not even for those of its own call.
+  owner_->conclude_aside(task([pool = owner_.get(), left = std::move(rest)]() mutable {
+    left.stop_losers();
+    left.settle();
+    pool->destroy_aside(task([pool, gone = std::move(left)] { pool->tidy(); }));
+  }));
+}
+
+void race::cut_off() noexcept {
+  lock guard(mutex_);
   const auto result = result_;
   guard.unlock();
-  if (result) result->cancel();
+  if (result) result->cut_off();
   call_off();
 }
 
@@ -304,24 +417,9 @@ void race::call_off() noexcept {
 }
 
 std::shared_ptr<void> race::take_result() {
-  worker* const self = owner_->own_worker();
   lock guard(mutex_);
-  while (!decided_) {
-    const bool mine = wanted_;
-    guard.unlock();
-    if (mine) {
-      task next([this] { run_attempt(); });
-      self->run_nested(next);
-    } else {
-      const blocking_scope stand_in;
-      lock waiting(mutex_);
-      changed_.wait(waiting, [this] { return decided_ || wanted_; });
-    }
-    guard.lock();
-  }
-  // The attempts are counted, and the wait for them is not.
-  if (self != nullptr) self->frame().booked = true;
   const verdict reached = std::exchange(verdict_, {});
+  guard.unlock();
   if (reached.error) std::rethrow_exception(reached.error);
   return reached.value;
 }
@@ -331,13 +429,22 @@ std::shared_ptr<void> race::take_result() {
 void race_terms::check() const {
   require(max_attempts >= 1, "max_attempts must be at least 1");
   require(!deadline || *deadline > seconds(0), "a deadline must be above 0");
-  require(!backoff || backoff->count() >= 0, "a backoff must be 0 or more");
+  if (backoff) backoff->check();
 }
 
 std::shared_ptr<race_handle> make_race(std::shared_ptr<scheduler> owner, const race_terms& terms,
                                        std::unique_ptr<race_rules> rules, attempt_body body) {
   owner->require_same_process();
   return std::make_shared<race>(std::move(owner), terms, std::move(rules), std::move(body));
+}
+
+restarts_made restart_in_place(std::size_t max_attempts, std::unique_ptr<race_rules> rules,
+                               attempt_body body, const std::stop_token& stop) {
+  worker& self = *worker::current();
+  const race_terms terms{.max_attempts = max_attempts};
+  return std::make_shared<race>(self.owner().shared_from_this(), terms, std::move(rules),
+                                std::move(body))
+      ->run_here(self, stop);
 }
 
 }  // namespace flyball::detail

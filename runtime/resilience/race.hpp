@@ -1,5 +1,6 @@
 // The attempts of one call: when each starts, which are stopped, and whose result is delivered.
-// The restarter and the replica set differ only in the rules that they hand it.
+// The restarter, the replica set and a stream's restarts differ only in the rules that they hand
+// it.
 #pragma once
 
 #include <cstddef>
@@ -10,6 +11,7 @@
 
 #include <flyball/restart.hpp>
 
+#include "resilience/backoff.hpp"
 #include "scheduler/spin.hpp"
 
 namespace flyball::detail {
@@ -40,8 +42,8 @@ class race_rules {
 struct race_terms {
   when_slow action = when_slow::restart;
   std::size_t max_attempts = 1;
-  std::optional<seconds> deadline;
-  std::optional<seconds> backoff;
+  std::optional<seconds> deadline{};
+  std::optional<backoff_schedule> backoff{};
 
   // Throws std::invalid_argument naming a bad one.
   void check() const;
@@ -51,6 +53,16 @@ struct race_terms {
                                                      const race_terms& terms,
                                                      std::unique_ptr<race_rules> rules,
                                                      attempt_body body);
+
+struct restarts_made {
+  std::size_t begun = 0;
+  bool concluded = false;  // the last attempt ran to its end, and has been counted as a task
+};
+
+// A race without retries, whose attempts the calling task runs itself, one after the other.
+[[nodiscard]] restarts_made restart_in_place(std::size_t max_attempts,
+                                             std::unique_ptr<race_rules> rules, attempt_body body,
+                                             const std::stop_token& stop);
 
 // Runs the stop callbacks, so no lock may be held.
 inline void ask_to_stop(const std::stop_source& source) { std::stop_source(source).request_stop(); }

@@ -85,18 +85,9 @@ class timed_resource_store final : public resource_store,
 
   // Closing may block, which the timer thread must not.
   void ring() noexcept override {
-    owner_->errors()->guard([this] {
-      try {
-        owner_->post(task([self = shared_from_this()] { self->close_expired(); }), priority::high,
-                     when_full::exceed);
-      } catch (const pool_closed&) {
-        return;
-      } catch (...) {
-        const lock guard(mutex_);
-        armed_for_ = clock::time_point::max();
-        throw;
-      }
-    });
+    if (owner_->workers().count().closed()) return;
+    owner_->errands().send(task([self = shared_from_this()] { self->close_expired(); }),
+                           errand_kind::waiting);
   }
 
  private:
@@ -159,17 +150,11 @@ class timed_resource_store final : public resource_store,
   }
 
   void arm_at(clock::time_point time) {
-    if (time >= armed_for_) return;
-    try {
-      owner_->timers().set(shared_from_this(), time);
-      armed_for_ = time;
-    } catch (const std::system_error&) {
-      return;  // no timer thread for now; the next resource to come back tries again
-    }
+    // Without a timer thread, the next resource to come back tries again.
+    if (time < armed_for_ && owner_->timers().set(shared_from_this(), time)) armed_for_ = time;
   }
 
   void close_expired() {
-    owner_->own_worker()->frame().booked = true;
     lock guard(mutex_);
     armed_for_ = clock::time_point::max();
     while (!idle_.empty() && has_spares()) {

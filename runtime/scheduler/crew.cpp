@@ -3,17 +3,12 @@
 #include <algorithm>
 #include <stdexcept>
 #include <string>
-#include <system_error>
+#include <thread>
 #include <utility>
 
 #include "scheduler/scheduler.hpp"
 
 namespace flyball::detail {
-namespace {
-
-constexpr std::uint64_t one_searcher = census::one_active + census::one_searching;
-
-}  // namespace
 
 crew::crew(scheduler& owner, const options& settings, std::size_t cores)
     : cores_(cores), owner_(&owner), retirement_(settings.idle) {
@@ -27,30 +22,28 @@ void crew::adjust(std::uint64_t add, std::uint64_t remove) {
   counted_until_ = now;
 }
 
+bool crew::suspended() const {
+  return paused_ || held_ || awaits_tuner_ || asked_until_ || count().stopped();
+}
+
 // A slot is only offered if there is, or can be, a thread to fill it.
 void crew::publish_slots() {
   if (capped_until_ && clock::now() >= *capped_until_) capped_until_.reset();
-  const std::size_t most = capped_until_ ? threads_ : max_threads_ + abandoned_;
+  if (asked_until_ && clock::now() >= *asked_until_) asked_until_.reset();
+  give_turns();
+  const std::size_t most = (capped_until_ ? threads_ : max_threads_ + abandoned_) + guests_;
   const std::size_t available = most - std::min(most, excused_ + leaving_);
-  const std::size_t slots =
-      paused_ || held_ || awaits_tuner_ || dismissed_ ? 0 : std::min(limit_, available);
+  const std::size_t slots = suspended() ? 0 : std::min(limit_, available);
   if (const std::size_t old = count().slots(); slots != old) {
     adjust(slots * census::one_slot, old * census::one_slot);
   }
 }
 
-void crew::staff() {
-  lock guard(mutex_);
-  if (count().staffed() || count().closed()) return;
-  try {
-    start_thread();
-  } catch (const std::system_error& error) {
-    throw std::system_error(error.code(), "flyball: cannot start a thread, so the task is refused");
-  }
-  adjust(census::staffed_flag, 0);
-  const bool watch = needs_tuner() || !owner_->settings().trace_file.empty();
-  guard.unlock();
-  if (watch) owner_->steering().look_now();
+void crew::hold_until(clock::time_point until) {
+  const lock guard(mutex_);
+  if (asked_until_ >= until || !owner_->timers().set(unowned(), until)) return;
+  asked_until_ = until;
+  publish_slots();
 }
 
 // The tuner has something to learn, or to trace in detail, only while every slot is in use.
@@ -68,20 +61,11 @@ void crew::wake(lock guard) {
   worker* sleeper = nullptr;
   std::string warning;
   if (sleepers_.empty()) {
-    try {
-      start_thread();
-    } catch (const std::exception& error) {
-      capped_until_ = clock::now() + std::chrono::seconds(1);
-      publish_slots();
-      if (!std::exchange(warned_of_cap_, true)) {
-        warning = "cannot start another thread (" + std::string(error.what()) +
-                  "); carrying on with " + std::to_string(threads_);
-      }
-    }
+    warning = add_thread();
   } else {
     sleeper = sleepers_.back();
     sleepers_.pop_back();
-    adjust(one_searcher, 0);
+    adjust(census::one_searcher, 0);
     sleeper->duty().now = phase::awake;
     sleeper->duty().woken_at = counted_until_;
     ++sleeper->duty().wakes;
@@ -89,42 +73,16 @@ void crew::wake(lock guard) {
   }
   const bool watch = needs_tuner();
   guard.unlock();
+  handover();
   if (sleeper != nullptr) sleeper->duty().bell.notify_one();
   if (watch) owner_->steering().look_now();
-  if (!warning.empty()) owner_->errors()->warn(warning);
+  if (warning.empty()) return;
+  owner_->notices().send(task([this, warning] { owner_->errors()->warn(warning); }));
 }
 
 void crew::republish_and_wake(lock guard) {
   publish_slots();
   if (count().staffed() && owner_->queue().may_have_work()) wake(std::move(guard));
-}
-
-void crew::start_thread() {
-  const auto vacant =
-      std::ranges::find(workers_, phase::vacant, [](worker& one) { return one.duty().now; });
-  worker& hired =
-      vacant != workers_.end() ? *vacant : workers_.emplace_back(*owner_, workers_.size());
-  sleepers_.reserve(workers_.size());
-  adjust(one_searcher, 0);
-  try {
-    // The thread keeps the scheduler alive, in case one of its tasks destroys the pool.
-    hired.duty().thread = std::thread([&hired, keep = owner_->shared_from_this()] {
-      hired.run();
-      keep->workers().depart(hired);
-    });
-  } catch (...) {
-    adjust(0, one_searcher);
-    if (idle()) quiet_.notify_all();
-    throw;
-  }
-  hired.duty().now = phase::awake;
-  hired.duty().cpu_used = seconds(0);
-  ++hired.duty().wakes;
-  ++threads_;
-  ++threads_started_;
-  if (const auto since = std::exchange(retiree_idle_since_, std::nullopt)) {
-    retirement_.observe(clock::now() - *since);
-  }
 }
 
 bool crew::begin_search() {
@@ -148,20 +106,21 @@ bool crew::has_too_many() const {
 std::optional<clock::time_point> crew::sleep(worker& self, bool searching) {
   worker::post& duty = self.duty();
   lock guard(mutex_);
+  starting_ -= std::exchange(duty.starting, false) ? 1U : 0U;
   put_on_limit(self);
-  adjust(0, searching ? one_searcher : census::one_active);
+  adjust(0, searching ? census::one_searcher : census::one_active);
   publish_slots();
   if (count().needs_searcher() && owner_->queue().may_have_work()) {
-    adjust(one_searcher, 0);
+    adjust(census::one_searcher, 0);
     ++duty.wakes;
     const clock::time_point now = counted_until_;
     const bool watch = needs_tuner();
     guard.unlock();
     if (watch) owner_->steering().look_now();
-    std::this_thread::yield();  // perhaps to a producer that was interrupted in a post
+    self.wait_for_post();
     return now;
   }
-  if (idle()) quiet_.notify_all();
+  tell_idle_waiters();
 
   const clock::time_point since = counted_until_;
   duty.now = phase::asleep;
@@ -197,22 +156,9 @@ bool crew::give_way(worker& self) {
   adjust(0, census::one_active);
   self.duty().now = phase::leaving;
   ++leaving_;
-  if (idle()) quiet_.notify_all();
+  tell_idle_waiters();
   republish_and_wake(std::move(guard));
   return true;
-}
-
-void crew::depart(worker& self) {
-  lock guard(mutex_);
-  std::thread previous = std::exchange(last_departed_, std::move(self.duty().thread));
-  self.duty().now = phase::vacant;
-  --leaving_;
-  --threads_;
-  const bool last_spare = !has_spares();
-  if (dismissed_) quiet_.notify_all();
-  republish_and_wake(std::move(guard));
-  if (last_spare) owner_->queue().trim();
-  if (previous.joinable()) previous.join();
 }
 
 void crew::take_off_limit(worker& one) {
@@ -245,10 +191,14 @@ bool crew::has_others() const {
   return max_threads_ > excused_ + 1;
 }
 
+std::size_t crew::max_threads() const {
+  const lock guard(mutex_);
+  return max_threads_;
+}
+
 void crew::set_paused(bool paused) {
   lock guard(mutex_);
   paused_ = paused;
-  if (idle()) quiet_.notify_all();
   republish_and_wake(std::move(guard));
 }
 
@@ -271,8 +221,25 @@ void crew::set_bounds(std::size_t min_threads, std::size_t max_threads) {
   if (watch) owner_->steering().look_now();
 }
 
+// As far as the calling thread is concerned, which cannot wait for itself.
 bool crew::idle() const {
-  return count().active() == 0 && excused_ <= abandoned_ && owner_->queue().empty();
+  return count().active() == 0 && excused_ <= unawaited_ + starting_ &&
+         loose_ends_ <= presence::loose_ends_in(*owner_->errors()) && owner_->queue().empty();
+}
+
+void crew::tell_idle_waiters() {
+  if (idle_waiters_ > 0 && count().active() == 0) quiet_.notify_all();
+}
+
+void crew::add_loose_end() {
+  const lock guard(mutex_);
+  ++loose_ends_;
+}
+
+void crew::remove_loose_end() {
+  const lock guard(mutex_);
+  --loose_ends_;
+  tell_idle_waiters();
 }
 
 bool crew::await_idle(clock::time_point deadline) {
@@ -289,40 +256,14 @@ void crew::pause_unless_closed() {
   publish_slots();
 }
 
-void crew::close() {
-  const lock guard(mutex_);
-  if (!count().closed()) adjust(census::closed_flag, 0);
-}
-
-void crew::dismiss() {
-  worker* const self = owner_->own_worker();
-  if (self != nullptr) {
-    lock guard(mutex_);
-    abandoned_ = 1;
-    take_off_limit(*self);
-    self->duty().thread.detach();
-    republish_and_wake(std::move(guard));
-  }
-  lock guard(mutex_);
-  ++idle_waiters_;
-  quiet_.wait(guard, [this] { return dismissed_ || idle(); });
-  dismissed_ = true;
-  publish_slots();
-  for (worker* sleeper : sleepers_) sleeper->duty().bell.notify_one();
-  quiet_.wait(guard, [this] { return threads_ <= abandoned_; });
-  std::thread last = std::move(last_departed_);
-  guard.unlock();
-  if (last.joinable()) last.join();
-}
-
 void crew::fill(stats& figures) const {
   const lock guard(mutex_);
   const census now = count();
   figures.limit = limit_;
   figures.threads = threads_;
   figures.running = now.active() - std::min(now.active(), now.searching());
-  figures.blocked = excused_;
-  figures.held = held_;
+  figures.blocked = excused_ - std::min(excused_, starting_);
+  figures.held = held_ || asked_until_;
   figures.threads_started = threads_started_;
   for (const worker& one : workers_) {
     figures.succeeded += one.succeeded();

@@ -9,7 +9,9 @@
 //
 // Locking, reading and changing the census, and seeing a lock are all sequentially consistent, so
 // one side always sees the other, on any processor. A woken worker counts as searching at once, so
-// only one is being woken at a time, and it wakes the next. tests/scheduler/parking.pml is a model.
+// only one is being woken at a time, and it wakes the next. A new one that has a start hook to run
+// stops searching first; it is the one exception to the rule, for one queued task.
+// tests/scheduler/parking.pml is a model.
 #pragma once
 
 #include <atomic>
@@ -17,17 +19,21 @@
 #include <cstddef>
 #include <cstdint>
 #include <deque>
+#include <functional>
 #include <limits>
+#include <list>
 #include <mutex>
 #include <optional>
-#include <thread>
+#include <string>
 #include <vector>
 
 #include <flyball/idle_timeout.hpp>
 #include <flyball/options.hpp>
+#include <flyball/pool.hpp>
 #include <flyball/stats.hpp>
 
 #include "scheduler/room.hpp"
+#include "scheduler/timer_service.hpp"
 #include "scheduler/worker.hpp"
 
 namespace flyball::detail {
@@ -40,6 +46,9 @@ class census {
   static constexpr std::uint64_t one_slot = std::uint64_t{1} << 40U;
   static constexpr std::uint64_t staffed_flag = std::uint64_t{1} << 60U;
   static constexpr std::uint64_t closed_flag = std::uint64_t{1} << 61U;
+  static constexpr std::uint64_t stopped_flag = std::uint64_t{1} << 62U;
+  static constexpr std::uint64_t line_flag = std::uint64_t{1} << 63U;
+  static constexpr std::uint64_t one_searcher = one_active + one_searching;
 
   explicit census(std::uint64_t word) : word_(word) {}
 
@@ -49,6 +58,10 @@ class census {
   // Whether a thread has been started. From then on there always is one.
   [[nodiscard]] bool staffed() const { return (word_ & staffed_flag) != 0; }
   [[nodiscard]] bool closed() const { return (word_ & closed_flag) != 0; }
+  [[nodiscard]] bool stopped() const { return (word_ & stopped_flag) != 0; }
+  // Whether a task is waiting for a turn to run work that it awaits.
+  [[nodiscard]] bool has_line() const { return (word_ & line_flag) != 0; }
+  [[nodiscard]] bool over_limit() const { return active() > slots(); }
   [[nodiscard]] bool needs_searcher() const { return searching() == 0 && active() < slots(); }
 
  private:
@@ -72,13 +85,14 @@ struct crew_survey {
 
 struct steering_orders {
   std::size_t limit = 1;
-  bool hold = false;
+  bool hold = false;  // besides any retry-after
   bool would_rest = false;
   // Sleeping threads beyond this many end at once, instead of after the idle timeout.
   std::size_t threads_to_keep = std::numeric_limits<std::size_t>::max();
 };
 
-class crew {
+// Its alarm ends a retry-after, tries a refused thread again, and joins those that have left.
+class crew final : public alarm {
  public:
   static constexpr std::size_t most_threads = 100'000;
   // Reading processor time takes a system call per thread, and beyond this it says nothing new.
@@ -87,9 +101,10 @@ class crew {
   crew(scheduler& owner, const options& settings, std::size_t cores);
 
   [[nodiscard]] census count() const { return census(census_.load()); }
-  [[nodiscard]] bool over_limit() const {
+  // Whether a worker between tasks is to give its slot up.
+  [[nodiscard]] bool must_yield() const {
     const census now(census_.load(std::memory_order_relaxed));
-    return now.active() > now.slots();
+    return now.over_limit() || now.has_line();
   }
   // Changes whenever the tuner has looked, so that workers bring their books up to date.
   [[nodiscard]] std::uint32_t tick() const { return tick_.load(std::memory_order_relaxed); }
@@ -115,12 +130,31 @@ class crew {
   // For a worker that only fails: hands its slot to a sleeper that has succeeded, which may hold
   // the connection that this one lacks. Returns whether it has, and the thread is to end.
   [[nodiscard]] bool give_way(worker& self);
+  // Before its start hook: it gives up its slot, until it calls sleep().
+  void step_aside(worker& self);
   void depart(worker& self);
+  // No task starts before then.
+  void hold_until(clock::time_point until);
   // Takes a running task off the limit, and puts it back.
   void excuse(worker& self);
   void readmit(worker& self);
   // Whether the queue can move without the calling worker.
   [[nodiscard]] bool has_others() const;
+
+  // For those who wait (crew_turns.cpp). await_turn() puts the worker on the limit once there is
+  // room. It leaves it off and returns false if the pool stops or `still_wanted`, which is called
+  // under the mutex, says no.
+  [[nodiscard]] bool await_turn(worker& self, const std::function<bool()>& still_wanted);
+  // These three are false during a pause or a hold: a queued task must wait for a running one, no
+  // thread is left for it, and nothing runs or can start while so many wait for other pools.
+  [[nodiscard]] bool is_full() const;
+  [[nodiscard]] bool lacks_threads() const;
+  [[nodiscard]] bool stands_still(std::size_t sleepers_in_slots) const;
+  // Whether fewer tasks are blocked than may run.
+  [[nodiscard]] bool has_few_blocked() const;
+  // Gives the slot of `sleeper`, if any, to a stand-in, or else to a guest, which it returns.
+  [[nodiscard]] worker* lend_slot(worker* sleeper, bool may_visit);
+  void see_off(worker& guest);
 
   // For the tuner (crew_survey.cpp). steer() returns whether it should keep looking.
   [[nodiscard]] crew_survey survey(seconds stuck_after, std::size_t cores, seconds child_cpu);
@@ -130,13 +164,20 @@ class crew {
   void start_at(std::size_t limit);
 
   // For the pool.
+  [[nodiscard]] std::size_t max_threads() const;
   void set_paused(bool paused);
   void pause_unless_closed();
   void set_bounds(std::size_t min_threads, std::size_t max_threads);
   [[nodiscard]] bool await_idle(clock::time_point deadline);
-  void close();
-  // Waits until idle and ends all threads, except the calling one.
+  // Work outside the workers that keeps the pool from being idle.
+  void add_loose_end();
+  void remove_loose_end();
+  void close(shutdown_mode mode);
+  [[nodiscard]] bool was_cancelled() const;
+  // Waits until idle, stops the pool and ends all workers, except the calling one.
   void dismiss();
+  void join_departed();
+  void ring() noexcept override;
   void fill(stats& figures) const;
   void add_histograms(histogram& waits, histogram& runs);
 
@@ -149,7 +190,15 @@ class crew {
   void publish_slots();
   void wake(lock guard);
   void republish_and_wake(lock guard);
+  [[nodiscard]] worker& vacant_worker(bool guest);
   void start_thread();
+  // Returns a warning, if one is due.
+  [[nodiscard]] std::string add_thread();
+  void reap();
+  void leave_caller_behind();
+  void give_turns();
+  void tell_idle_waiters();
+  [[nodiscard]] bool suspended() const;
   [[nodiscard]] bool needs_tuner();
   void take_off_limit(worker& one);
   void put_on_limit(worker& one);
@@ -170,7 +219,8 @@ class crew {
   std::condition_variable quiet_;
   std::deque<worker> workers_;
   std::vector<worker*> sleepers_;  // the last wakes first, so that spare ones retire
-  std::thread last_departed_;      // joined by the next to depart
+  std::deque<worker*> line_;       // for turns
+  std::list<system_thread> departed_;
 
   std::size_t min_threads_ = 1;
   std::size_t max_threads_ = 1;
@@ -179,13 +229,22 @@ class crew {
   std::size_t threads_ = 0;
   std::size_t leaving_ = 0;
   std::size_t excused_ = 0;
-  std::size_t abandoned_ = 0;  // 1 once a task is destroying the pool
+  std::size_t starting_ = 0;  // of the excused, those in their start hooks
+  std::size_t guests_ = 0;
+  std::size_t loose_ends_ = 0;
+  std::size_t numbers_given_ = 0;
+  // Once a task is destroying the pool: its thread, and its place among the excused.
+  std::size_t abandoned_ = 0;
+  std::size_t unawaited_ = 0;
   std::uint64_t threads_started_ = 0;
   bool paused_ = false;
   bool held_ = false;
   bool awaits_tuner_ = false;
+  bool cancelled_ = false;
   bool dismissed_ = false;
   bool watched_ = false;  // by the tuner
+
+  std::optional<clock::time_point> asked_until_;  // by a retry-after
 
   // After the system refused a thread: make do until then.
   std::optional<clock::time_point> capped_until_;

@@ -17,10 +17,9 @@ std::optional<seconds> read_clock(clockid_t id) {
   return std::chrono::seconds(used.tv_sec) + std::chrono::nanoseconds(used.tv_nsec);
 }
 
-std::optional<seconds> cpu_time_of(std::thread& thread) {
+std::optional<seconds> cpu_time_of(const system_thread& thread) {
   clockid_t id{};
-  if (!thread.joinable() || pthread_getcpuclockid(thread.native_handle(), &id) != 0)
-    return std::nullopt;
+  if (!thread.id() || pthread_getcpuclockid(*thread.id(), &id) != 0) return std::nullopt;
   return read_clock(id);
 }
 

@@ -3,6 +3,8 @@
 #include <cstdio>
 #include <utility>
 
+#include "scheduler/scheduler.hpp"
+
 namespace flyball::detail {
 
 std::string message_of(const std::exception_ptr& error) {
@@ -15,7 +17,17 @@ std::string message_of(const std::exception_ptr& error) {
   }
 }
 
+void write_warning(std::string_view source, std::string_view message) {
+  const std::string line = std::string(source) + ": " + std::string(message) + "\n";
+  static_cast<void>(std::fputs(line.c_str(), stderr));
+}
+
 void error_box::report(std::exception_ptr error) noexcept {
+  if (scheduler* const pool = timer_service::kept_by_this_thread()) {
+    pool->notices().send(task([self = shared_from_this(), error] { self->report(error); }));
+    return;
+  }
+  const presence present(*this);
   std::unique_lock guard(mutex_);
   if (closed_) {
     guard.unlock();
@@ -36,6 +48,12 @@ void error_box::report(std::exception_ptr error) noexcept {
 }
 
 void error_box::warn(std::string_view message) noexcept {
+  if (scheduler* const pool = timer_service::kept_by_this_thread()) {
+    pool->notices().send(
+        task([self = shared_from_this(), text = std::string(message)] { self->warn(text); }));
+    return;
+  }
+  const presence present(*this);
   constexpr std::string_view prefix = "flyball: ";
   if (message.starts_with(prefix)) message.remove_prefix(prefix.size());
   std::unique_lock guard(mutex_);
@@ -48,7 +66,7 @@ void error_box::warn(std::string_view message) noexcept {
     }
   } catch (...) {  // NOLINT(bugprone-empty-catch): it is written below instead
   }
-  static_cast<void>(std::fputs((name_ + ": " + std::string(message) + "\n").c_str(), stderr));
+  write_warning(name_, message);
 }
 
 void error_box::rethrow() {
@@ -57,6 +75,11 @@ void error_box::rethrow() {
   const std::exception_ptr error = std::exchange(first_, nullptr);
   guard.unlock();
   if (error) std::rethrow_exception(error);
+}
+
+bool error_box::closed() {
+  const std::lock_guard guard(mutex_);
+  return closed_;
 }
 
 void error_box::close() noexcept {

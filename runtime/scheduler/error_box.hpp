@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <exception>
 #include <functional>
+#include <memory>
 #include <mutex>
 #include <string>
 #include <string_view>
@@ -14,17 +15,33 @@ namespace flyball::detail {
 
 [[nodiscard]] std::string message_of(const std::exception_ptr& error);
 
-class error_box {
+// A line on standard error.
+void write_warning(std::string_view source, std::string_view message);
+
+template <class Error>
+[[nodiscard]] bool is_a(const std::exception_ptr& error) noexcept {
+  try {
+    std::rethrow_exception(error);
+  } catch (const Error&) {
+    return true;
+  } catch (...) {
+    return false;
+  }
+}
+
+class error_box : public std::enable_shared_from_this<error_box> {
  public:
   explicit error_box(const options& settings)
       : name_(settings.name), on_error_(settings.on_error), on_warning_(settings.on_warning) {}
 
+  // On a timer thread, these two leave the work to an errand.
   void report(std::exception_ptr error) noexcept;
   void warn(std::string_view message) noexcept;
   // Throws the first error since the last call, if there was one.
   void rethrow();
   // The pool is going: warns of what was never collected, and forgets the callbacks.
   void close() noexcept;
+  [[nodiscard]] bool closed();
 
   // Runs one of the user's callbacks.
   template <class F>

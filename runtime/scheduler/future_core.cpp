@@ -6,34 +6,90 @@
 #include <flyball/errors.hpp>
 
 #include "scheduler/scheduler.hpp"
+#include "scheduler/waiting.hpp"
 
 namespace flyball::detail {
 
-future_core::future_core(scheduler& owner)
-    : owner_(&owner), pool_(owner.weak_from_this()), process_(process_generation()) {}
+future_core::future_core(scheduler& owner, origin from)
+    : owner_(&owner), pool_(owner.weak_from_this()), process_(process_generation()), origin_(from) {
+  const worker* const self = worker::current();
+  if (self == nullptr || self->scope() == &owner.stop_token()) return;
+  scope_ = self->scope();
+  if (from == origin::ticket) stop_ = std::stop_source();
+}
 
 void future_core::run() {
   worker& self = *worker::current();
-  if (claimed_.exchange(true, std::memory_order_acq_rel)) {
-    self.frame().booked = true;
-    return;
+  if (claim()) {
+    execute(self);
+  } else {
+    self.skip_ticket();
   }
-  try {
-    compute();
-  } catch (...) {
-    this_task::fail();
-    error_ = std::current_exception();
-    errors_ = self.owner().errors();
+}
+
+bool future_core::run_unstarted(worker& self) {
+  if (claimed() || !claim()) return false;
+  self.owner().queue().count_spent(1);
+  task mine([this, &self] { execute(self); });
+  self.run_nested(mine);
+  // Or deep recursion would fill the queue with tickets for work that is done.
+  self.drop_spent();
+  return true;
+}
+
+void future_core::execute(worker& self) {
+  const task_frame* const waiter = self.frame().outer;
+  if (scope_ == nullptr) {
+    compute_as_task(self);
+  } else if (waiter != nullptr && waiter->stop == scope_) {
+    self.frame().stop = waiter->stop;
+    compute_as_task(self);
+  } else {
+    const std::stop_token own = stop_.get_token();
+    const std::stop_callback with_pool(self.owner().stop_token(), [this] { stop_.request_stop(); });
+    self.frame().stop = &own;
+    compute_as_task(self);
+    self.frame().stop = nullptr;
   }
   self.book();
+  handover();
   finish();
 }
 
-bool future_core::cancel() noexcept {
-  if (claimed_.exchange(true, std::memory_order_acq_rel)) return false;
-  if (const auto pool = pool_.lock()) pool->count_cancelled(1);
-  cancelled_ = true;
+void future_core::compute_as_task(worker& self) noexcept {
+  try {
+    compute();
+  } catch (...) {
+    error_ = std::current_exception();
+    if (self.fail_by_exception()) errors_ = self.owner().errors();
+  }
+}
+
+void future_core::settle(const std::shared_ptr<error_box>& errors) noexcept {
+  if (!claim()) return;
+  try {
+    compute();
+  } catch (...) {
+    error_ = std::current_exception();
+    errors_ = errors;
+  }
   finish();
+}
+
+bool future_core::cancel_as(fate how) noexcept {
+  if (!claim()) return false;
+  fate_ = how;
+  const auto pool = process_ == process_generation() ? pool_.lock() : nullptr;
+  if (!pool) {
+    finish();
+    return true;
+  }
+  pool->count_cancelled(1);
+  if (origin_ == origin::ticket && how == fate::cancelled) pool->queue().count_spent(1);
+  handover();
+  const presence present(*pool->errors());
+  finish();
+  pool->tidy();
   return true;
 }
 
@@ -42,13 +98,29 @@ void future_core::finish() noexcept {
   // Partner: the acquire in ready(), and the other changes of the flags.
   const unsigned before = flags_.fetch_or(done, std::memory_order_acq_rel);
   if ((before & abandoned) != 0) report_lost_error();
-  if ((before & awaited) != 0) {
-    {
-      const std::lock_guard guard(mutex_);
-    }
-    finished_.notify_all();
+  if ((before & has_sleeper) != 0) {
+    wake_sleeper();
     if (worker* self = worker::current()) self->note_handoff();
   }
+}
+
+void future_core::wake_sleeper() {
+  {
+    const std::lock_guard guard(mutex_);
+  }
+  changed_.notify_all();
+}
+
+void future_core::offer_attempt(bool offered) noexcept {
+  if (!offered) {
+    flags_.fetch_and(~on_offer, std::memory_order_acq_rel);
+  } else if ((flags_.fetch_or(on_offer, std::memory_order_acq_rel) & has_sleeper) != 0) {
+    wake_sleeper();
+  }
+}
+
+bool future_core::has_unstarted() {
+  return !claimed() && (origin_ == origin::ticket || (flags_.load() & on_offer) != 0);
 }
 
 void future_core::abandon() noexcept {
@@ -56,17 +128,23 @@ void future_core::abandon() noexcept {
 }
 
 void future_core::report_lost_error() noexcept {
-  if (error_ && process_ == process_generation()) errors_->report(std::exchange(error_, nullptr));
+  if (error_ && errors_ && process_ == process_generation())
+    errors_->report(std::exchange(error_, nullptr));
 }
 
 void future_core::wait() {
-  worker* self = worker::current();
-  if (self != nullptr && &self->owner() == owner_ && !claimed()) {
-    task mine([this] { run(); });
-    self->run_nested(mine);
-    // Or deep recursion would fill the queue with tickets for work that is done.
-    self->reader().home->drop_spent();
+  if (ready()) return;
+  worker* const self = worker::current();
+  const bool is_ours = self != nullptr && scope_ == self->scope();
+  const std::stop_token* const stop = is_ours ? &self->stop_token() : nullptr;
+  if (origin_ == origin::ticket && self != nullptr && &self->owner() == owner_ &&
+      self->has_turn() && run_unstarted(*self)) {
+    return;
   }
+  const auto pass_on = [this] {
+    if (!cancel()) stop_.request_stop();
+  };
+  const std::stop_callback with_waiter(stop != nullptr ? *stop : std::stop_token(), pass_on);
   static_cast<void>(wait_for(seconds::max()));
 }
 
@@ -85,16 +163,20 @@ bool future_core::wait_for(seconds timeout) {
   for (const auto until = std::min(deadline, deadline_after(spin)); clock::now() < until; relax()) {
     if (ready()) return true;
   }
-  std::optional<blocking_scope> stand_in;
-  if (const worker* self = worker::current(); self != nullptr && &self->owner() == owner_)
-    stand_in.emplace();
+  if (pool) return await(*pool, *this, deadline);
+  sleep_until(deadline, false);
+  return ready();
+}
+
+void future_core::sleep_until(clock::time_point deadline, bool helping) {
   std::unique_lock guard(mutex_);
-  flags_.fetch_or(awaited, std::memory_order_acq_rel);
-  return finished_.wait_until(guard, deadline, [this] { return ready(); });
+  flags_.fetch_or(has_sleeper, std::memory_order_acq_rel);
+  changed_.wait_until(guard, deadline, [&] { return ready() || (helping && has_unstarted()); });
 }
 
 void future_core::deliver() {
-  if (cancelled_) throw task_cancelled();
+  if (fate_ == fate::cut_off) throw cancelled_by_shutdown();
+  if (fate_ == fate::cancelled) throw task_cancelled();
   if (error_) std::rethrow_exception(std::exchange(error_, nullptr));
 }
 

@@ -1,12 +1,12 @@
 #include <flyball/detail/group_core.hpp>
 
-#include <optional>
 #include <utility>
 
 #include <flyball/errors.hpp>
 
 #include "scheduler/group_state.hpp"
 #include "scheduler/index_loop.hpp"
+#include "scheduler/waiting.hpp"
 
 namespace flyball::detail {
 namespace {
@@ -32,13 +32,17 @@ void group_core::post(task&& work, priority level) {
   state_->post(std::move(work), level, when_full::wait);
 }
 
+void group_core::follow_caller() { state_->follow_caller(); }
+
 // A task that runs for_each on a full queue does the item itself: that needs no memory or thread.
 void group_core::post_item(task&& work) {
+  if (state_->is_cancelled()) throw task_cancelled();
   const bool in_task = state_->owner().own_worker() != nullptr;
   state_->post(std::move(work), priority::normal, in_task ? when_full::refuse : when_full::wait);
 }
 
 void group_core::for_each_index(std::size_t count, indexed_body body) {
+  follow_caller();
   run_index_loop(*state_, count, body);
   rethrow_from(*state_);
 }
@@ -61,9 +65,11 @@ void group_core::wait() {
 }
 
 bool group_core::wait_for(seconds timeout) {
-  std::optional<blocking_scope> stand_in;
-  if (state_->check_waiter() != nullptr && timeout > seconds(0)) stand_in.emplace();
-  if (!state_->wait_until(deadline_after(timeout))) return false;
+  state_->check_waiter();
+  if (!state_->over() &&
+      (timeout <= seconds(0) || !await(state_->owner(), *state_, deadline_after(timeout)))) {
+    return false;
+  }
   rethrow_from(*state_);
   return true;
 }

@@ -5,6 +5,8 @@
 
 #include <flyball/errors.hpp>
 
+#include "scheduler/waiting.hpp"
+
 namespace flyball::detail {
 
 struct group_state::chunk {
@@ -30,8 +32,17 @@ struct group_state::chunk {
 class group_state::chunk_ticket : public ticket {
  public:
   explicit chunk_ticket(place at) : at_(std::move(at)) {}
-  void operator()() const { at_.part->group->run(*at_.part, at_.index); }
-  void cancel() const noexcept { at_.part->group->discard(*at_.part, at_.index, loss::with_pool); }
+  void operator()() const {
+    worker& self = *worker::current();
+    if (at_.part->claim(at_.index)) {
+      at_.part->group->run(self, *at_.part, at_.index);
+    } else {
+      self.skip_ticket();
+    }
+  }
+  void cancel() const noexcept {
+    if (at_.part->claim(at_.index)) at_.part->group->discard(*at_.part, at_.index, loss::with_pool);
+  }
   [[nodiscard]] bool spent() const noexcept {
     return at_.part->claimed[at_.index].load(std::memory_order_relaxed);
   }
@@ -42,6 +53,16 @@ class group_state::chunk_ticket : public ticket {
 
 group_state::group_state(scheduler& owner) : owner_(&owner) {
   pool_stop_.emplace(owner.stop_token(), [this] { stop_.request_stop(); });
+  if (const worker* const self = worker::current()) made_under_ = self->scope();
+}
+
+void group_state::follow_caller() {
+  if (worker* const self = worker::current()) link_to(*self, caller_stop_);
+}
+
+void group_state::link_to(worker& caller, stop_link& link) {
+  if (caller.scope() == &owner_->stop_token()) return;
+  link.emplace(caller.stop_token(), [this] { cancel_as(loss::with_caller); });
 }
 
 group_state::place group_state::store(task&& work) {
@@ -64,17 +85,17 @@ void group_state::post(task&& work, priority level, when_full policy) {
   chunk& part = *at.part;
   const std::uint32_t index = at.index;
   task entry{chunk_ticket(std::move(at))};
-  // cancel() sets the flag and then takes storing_, so it finds the task or this finds the flag.
-  if (cancelled_.load()) {
-    discard(part, index, loss::cancelled);
+  handover();
+  // A cancel sets the flag and then takes storing_, so it finds the task or this finds the flag.
+  if (const loss why = cancelled_.load(); why != loss::none) {
+    withdraw(part, index, why);
     return;
   }
   try {
-    if (!owner_->post(std::move(entry), level, policy))
-      worker::current()->run_nested(entry);  // NOLINT(*-use-after-move): left alone
+    if (!queue_or_run(entry, level, policy)) withdraw(part, index, loss::with_pool);
   } catch (...) {
     // Unless a helper has taken it meanwhile, and so accepted it.
-    if (discard(part, index, loss::refused)) throw;
+    if (withdraw(part, index, loss::refused)) throw;
   }
   if (helpers_.load() > 0) {
     {
@@ -84,38 +105,68 @@ void group_state::post(task&& work, priority level, when_full policy) {
   }
 }
 
-void group_state::run(chunk& part, std::uint32_t index) {
+bool group_state::queue_or_run(task& entry, priority level, when_full policy) {
+  if (owner_->post(std::move(entry), level, policy)) return true;
+  // NOLINTBEGIN(*-use-after-move,*.Move): it was left alone
   worker& self = *worker::current();
-  if (!part.claim(index)) {
-    self.frame().booked = true;
-    return;
+  const turn mine(self, [&entry] { return !entry.spent(); });
+  if (mine) self.run_nested(entry);
+  // NOLINTEND(*-use-after-move,*.Move)
+  return static_cast<bool>(mine);
+}
+
+bool group_state::run_unstarted(worker& self) {
+  while (const auto at = next_unclaimed()) {
+    if (!at->part->claim(at->index)) continue;
+    owner_->queue().count_spent(1);
+    task mine([&] { run(self, *at->part, at->index); });
+    self.run_nested(mine);
+    self.drop_spent();
+    return true;
   }
-  self.frame().group = this;
-  try {
-    part.tasks[index]();
-  } catch (...) {
-    this_task::fail();
-    note_error(std::current_exception());
-  }
+  return false;
+}
+
+void group_state::run(worker& self, chunk& part, std::uint32_t index) {
+  call(self, part.tasks[index]);
   part.tasks[index].reset();
   self.book();
+  handover();
   finish_one(part);
 }
 
-bool group_state::discard(chunk& part, std::uint32_t index, loss why) noexcept {
-  if (!part.claim(index)) return false;
+void group_state::discard(chunk& part, std::uint32_t index, loss why) noexcept {
   part.tasks[index].reset();
   if (reports_cancellations_ && why != loss::refused) {
     owner_->count_cancelled(1);
-    if (why == loss::with_pool) note_error(std::make_exception_ptr(task_cancelled()));
+    note_cut_short();
   }
   finish_one(part);
-  return true;
 }
 
-void group_state::note_error(std::exception_ptr error) {
+bool group_state::withdraw(chunk& part, std::uint32_t index, loss why) noexcept {
+  const bool unclaimed = part.claim(index);
+  if (unclaimed) {
+    discard(part, index, why);
+  } else {
+    owner_->queue().count_spent(-1);
+  }
+  return unclaimed;
+}
+
+void group_state::note_exception(worker& self) noexcept {
+  if (!self.fail_by_exception()) {
+    note_cut_short();
+    return;
+  }
   const std::lock_guard guard(mutex_);
-  if (!error_) error_ = std::move(error);
+  if (!error_) error_ = std::current_exception();
+}
+
+void group_state::note_cut_short() {
+  if (cancelled_.load() == loss::cancelled) return;
+  const std::lock_guard guard(mutex_);
+  cut_short_ = true;
 }
 
 // Sequentially consistent: the waiter counts itself and then reads busy_chunks_.
@@ -135,13 +186,30 @@ std::optional<group_state::place> group_state::next_unclaimed() {
   return place{chunks_.front(), chunks_.front()->scanned};
 }
 
-void group_state::cancel() noexcept {
-  cancelled_ = true;
-  while (const auto at = next_unclaimed()) discard(*at->part, at->index, loss::cancelled);
-  stop_.request_stop();
+void group_state::discard_all(loss why) noexcept {
+  while (const auto at = next_unclaimed()) {
+    if (!at->part->claim(at->index)) continue;
+    owner_->queue().count_spent(1);
+    discard(*at->part, at->index, why);
+  }
 }
 
-worker* group_state::check_waiter() const {
+void group_state::cancel_as(loss why) noexcept {
+  if (!owner_->in_same_process()) return;
+  // The waiter may be done with both as soon as the last task has gone.
+  const auto self = shared_from_this();
+  const auto pool = owner_->shared_from_this();
+  const presence present(*pool->errors());
+  if (loss none = loss::none;
+      !cancelled_.compare_exchange_strong(none, why) && why == loss::cancelled)
+    cancelled_ = why;
+  handover();
+  discard_all(why);
+  stop_.request_stop();
+  pool->tidy();
+}
+
+void group_state::check_waiter() const {
   owner_->require_same_process();
   worker* self = owner_->own_worker();
   for (const task_frame* frame = self != nullptr ? &self->frame() : nullptr; frame != nullptr;
@@ -149,51 +217,37 @@ worker* group_state::check_waiter() const {
     if (frame->group == this)
       throw std::logic_error("flyball: a task cannot wait for its own group");
   }
-  return self;
 }
 
 void group_state::finish() {
-  if (worker* self = check_waiter()) {
-    help(*self);
-  } else {
-    static_cast<void>(wait_until(clock::time_point::max()));
-  }
+  check_waiter();
+  if (over()) return;
+  stop_link while_waiting;
+  worker* const self = worker::current();
+  if (self != nullptr && self->scope() == made_under_ && !caller_stop_)
+    link_to(*self, while_waiting);
+  await(*owner_, *this);
 }
 
-// With no thread to spare, tasks that the group's running ones post must be run here too.
-void group_state::help(worker& self) {
-  ++helpers_;
-  ++waiters_;
-  while (busy_chunks_.load() > 0) {
-    if (auto at = next_unclaimed()) {
-      task mine{chunk_ticket(std::move(*at))};
-      self.run_nested(mine);
-      continue;
-    }
-    const blocking_scope stand_in;
-    std::unique_lock guard(mutex_);
-    changed_.wait(guard, [this] { return busy_chunks_.load() <= 0 || next_unclaimed(); });
-  }
-  --waiters_;
-  --helpers_;
-  self.reader().home->drop_spent();
-}
-
-bool group_state::wait_until(clock::time_point deadline) {
+// With no thread to spare, tasks that the group's running ones post must be run by a helper too.
+void group_state::sleep_until(clock::time_point deadline, bool helping) {
   std::unique_lock guard(mutex_);
   ++waiters_;
-  const bool done =
-      changed_.wait_until(guard, deadline, [this] { return busy_chunks_.load() <= 0; });
+  helpers_ += helping ? 1 : 0;
+  changed_.wait_until(guard, deadline, [&] { return over() || (helping && has_unstarted()); });
+  helpers_ -= helping ? 1 : 0;
   --waiters_;
-  return done;
 }
 
 std::exception_ptr group_state::take_error() {
   const std::lock_guard guard(mutex_);
-  return std::exchange(error_, nullptr);
+  if (!std::exchange(cut_short_, false) || error_) return std::exchange(error_, nullptr);
+  return owner_->stopped() ? std::make_exception_ptr(cancelled_by_shutdown())
+                           : std::make_exception_ptr(task_cancelled());
 }
 
 void group_state::release() {
+  caller_stop_.reset();
   pool_stop_.reset();
   const std::lock_guard guard(storing_);
   chunks_.clear();

@@ -15,36 +15,61 @@
 #include <mutex>
 #include <optional>
 #include <stop_token>
+#include <utility>
 
 #include "scheduler/scheduler.hpp"
 
 namespace flyball::detail {
 
-class group_state : public std::enable_shared_from_this<group_state> {
+class group_state final : public awaited, public std::enable_shared_from_this<group_state> {
  public:
   explicit group_state(scheduler& owner);
 
   [[nodiscard]] scheduler& owner() const { return *owner_; }
-  [[nodiscard]] std::stop_token stop_token() const { return stop_.get_token(); }
+  [[nodiscard]] bool is_cancelled() const {
+    return cancelled_.load(std::memory_order_relaxed) != loss::none;
+  }
 
   // Before the first post: its tasks only stand for others, so cancelling them is not reported.
   void hide_cancellations() { reports_cancellations_ = false; }
+  // From now on it is cancelled with the calling task. Otherwise that holds only while the task
+  // which made it waits for it, as a group may outlive that task.
+  void follow_caller();
 
   // With `refuse`, a full queue makes the caller, which must be a worker, run the task itself.
   void post(task&& work, priority level, when_full policy);
-  void cancel() noexcept;
-  // The calling worker, if it belongs to the pool. Throws if it is running one of these tasks.
-  [[nodiscard]] worker* check_waiter() const;
+  void cancel() noexcept { cancel_as(loss::cancelled); }
+  // Throws if the calling thread is running one of these tasks.
+  void check_waiter() const;
   // Waits for all tasks. A worker runs those that have not started.
   void finish();
-  [[nodiscard]] bool wait_until(clock::time_point deadline);
-  void note_error(std::exception_ptr error);
+
+  // Calls `body` as one of its tasks, in the worker's present frame.
+  template <class F>
+  void call(worker& self, F&& body) noexcept {
+    self.frame().group = this;
+    self.frame().stop = &token_;
+    try {
+      std::forward<F>(body)();
+    } catch (...) {
+      note_exception(self);
+    }
+  }
+  // Some of its work was not done. That is an error for the waiter, unless its owner asked for it.
+  void note_cut_short();
   [[nodiscard]] std::exception_ptr take_error();
   // The group is gone; its spent tickets may not be.
   void release();
 
+  [[nodiscard]] bool over() const override { return busy_chunks_.load() <= 0; }
+  [[nodiscard]] bool has_unstarted() override { return next_unclaimed().has_value(); }
+  bool run_unstarted(worker& self) override;
+  void sleep_until(clock::time_point deadline, bool helping) override;
+  void cut_off() noexcept override { discard_all(loss::with_pool); }
+
  private:
-  enum class loss : std::uint8_t { refused, cancelled, with_pool };
+  enum class loss : std::uint8_t { none, refused, cancelled, with_caller, with_pool };
+  using stop_link = std::optional<std::stop_callback<std::function<void()>>>;
   struct chunk;
   class chunk_ticket;
   struct place {
@@ -54,16 +79,26 @@ class group_state : public std::enable_shared_from_this<group_state> {
 
   [[nodiscard]] place store(task&& work);
   [[nodiscard]] std::optional<place> next_unclaimed();
-  void run(chunk& part, std::uint32_t index);
-  // Returns whether the task had not been claimed.
-  bool discard(chunk& part, std::uint32_t index, loss why) noexcept;
-  void help(worker& self);
+  // Returns whether the ticket has been queued or used.
+  [[nodiscard]] bool queue_or_run(task& entry, priority level, when_full policy);
+  // These two are for whoever has claimed the task.
+  void run(worker& self, chunk& part, std::uint32_t index);
+  void discard(chunk& part, std::uint32_t index, loss why) noexcept;
+  // For a task whose ticket will never be queued. Returns whether nobody else had claimed it.
+  bool withdraw(chunk& part, std::uint32_t index, loss why) noexcept;
+  void discard_all(loss why) noexcept;
+  void cancel_as(loss why) noexcept;
+  void link_to(worker& caller, stop_link& link);
+  void note_exception(worker& self) noexcept;
   void finish_one(chunk& part) noexcept;
 
   scheduler* owner_;
+  const std::stop_token* made_under_ = nullptr;  // only compared
   std::stop_source stop_;
-  std::optional<std::stop_callback<std::function<void()>>> pool_stop_;
-  std::atomic<bool> cancelled_{false};
+  std::stop_token token_ = stop_.get_token();
+  stop_link pool_stop_;
+  stop_link caller_stop_;
+  std::atomic<loss> cancelled_{loss::none};
   bool reports_cancellations_ = true;
 
   alignas(cache_line) spin_lock storing_;
@@ -75,6 +110,7 @@ class group_state : public std::enable_shared_from_this<group_state> {
   std::mutex mutex_;
   std::condition_variable changed_;
   std::exception_ptr error_;
+  bool cut_short_ = false;
 };
 
 }  // namespace flyball::detail

@@ -60,19 +60,17 @@ class index_loop {
     } catch (const pool_closed&) {
       return;
     }
+    const task_frame* const waiter = self.frame().outer;
+    const crew& workers = group_->owner().workers();
     do {
       const std::size_t index = part->next.fetch_add(1, std::memory_order_relaxed);
       if (index >= part->end) break;
-      self.frame() = {.group = group_, .outer = self.frame().outer};
-      try {
-        body_.call(body_.context, index);
-      } catch (...) {
-        this_task::fail();
-        group_->note_error(std::current_exception());
-      }
+      self.frame() = {.outer = waiter};
+      group_->call(self, [&] { body_.call(body_.context, index); });
       self.book();
       self.keep_books();
-    } while (!group_->owner().workers().over_limit());
+    } while (!group_->is_cancelled() &&
+             (waiter != nullptr ? self.has_turn() : !workers.must_yield()));
   }
 
   group_state* group_;
@@ -93,7 +91,7 @@ void run_index_loop(group_state& group, std::size_t count, indexed_body body) {
   group.finish();
   if (const std::size_t left = loop.leftovers(); left > 0) {
     group.owner().count_cancelled(left);
-    group.note_error(std::make_exception_ptr(task_cancelled()));
+    group.note_cut_short();
   }
 }
 

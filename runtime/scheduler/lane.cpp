@@ -48,8 +48,54 @@ bool lane::take_newest(task& into, bool only_spent) {
   return true;
 }
 
-void lane::drop_spent() {
-  for (task spent; take_newest(spent, true);) spent.reset();
+void lane::extract(const task_filter& chosen, std::vector<task>& into) {
+  if (empty()) return;
+  const std::lock_guard from(front_.lock);
+  const std::lock_guard to(back_.lock);
+  const std::size_t before = into.size();
+  std::uint64_t count = available(~std::size_t{0});
+  for (; count > 0 && into.size() < into.capacity(); --count) {
+    if (front_.index == block_tasks) advance();
+    if (!chosen(front_.first->slots[front_.index])) {
+      close_up(count, chosen, into);
+      break;
+    }
+    into.push_back(std::move(next_slot()));
+    bump(front_.head);
+  }
+  bump(front_.started, into.size() - before);
+}
+
+// Keeps the first of `count` tasks, and moves the others that stay up behind it.
+void lane::close_up(std::uint64_t count, const task_filter& chosen, std::vector<task>& into) {
+  struct cursor {
+    block* part;
+    std::size_t index;
+
+    task& next() {
+      if (index == block_tasks) *this = {part->next, 0};
+      return part->slots[index++];
+    }
+  };
+  cursor read{front_.first, front_.index + 1};
+  cursor write = read;
+  std::uint64_t kept = 1;
+  while (--count > 0) {
+    task& one = read.next();
+    if (into.size() < into.capacity() && chosen(one)) {
+      into.push_back(std::move(one));
+    } else {
+      write.next() = std::move(one);
+      ++kept;
+    }
+  }
+  for (block* spare = std::exchange(write.part->next, nullptr); spare != nullptr;)
+    recycle(std::exchange(spare, spare->next));
+  back_.last = write.part;
+  back_.index = write.index;
+  const std::uint64_t tail = front_.head.load(std::memory_order_relaxed) + kept;
+  back_.tail.store(tail, std::memory_order_relaxed);
+  front_.known_tail.store(tail, std::memory_order_relaxed);
 }
 
 void lane::trim() {

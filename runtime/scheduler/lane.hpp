@@ -6,8 +6,10 @@
 #include <atomic>
 #include <cstddef>
 #include <cstdint>
+#include <functional>
 #include <mutex>
 #include <utility>
+#include <vector>
 
 #include <flyball/detail/task.hpp>
 
@@ -30,6 +32,9 @@ struct wait_sample {
     return std::uint64_t{1} << (stamp % (1U << weight_bits));
   }
 };
+
+// Called under a lane's locks.
+using task_filter = std::function<bool(task&)>;
 
 // Where both locks are needed, the front's is taken first.
 class lane {
@@ -75,8 +80,8 @@ class lane {
   // lane, where they stay stealable. Returns how many.
   std::size_t move_to(lane& home, std::size_t most, bool share);
   [[nodiscard]] bool take_newest(task& into, bool only_spent = false);
-  // Removes the newest tasks as long as they are spent tickets.
-  void drop_spent();
+  // Moves the chosen tasks to `into`, oldest first, until that is at its capacity.
+  void extract(const task_filter& chosen, std::vector<task>& into);
   // Frees the blocks that are not in use.
   void trim();
 
@@ -131,6 +136,7 @@ class lane {
     return front_.first->slots[front_.index++];
   }
 
+  void close_up(std::uint64_t count, const task_filter& chosen, std::vector<task>& into);
   void stamp(task& work);
   void extend();
   void advance();

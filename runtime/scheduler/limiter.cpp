@@ -3,27 +3,42 @@
 #include <algorithm>
 #include <cmath>
 #include <condition_variable>
+#include <deque>
 #include <list>
 #include <mutex>
+#include <thread>
+#include <vector>
 
 #include <flyball/detail/future_state.hpp>
 
+#include "scheduler/error_box.hpp"
 #include "scheduler/spin.hpp"
+#include "scheduler/test_hooks.hpp"
 
 namespace flyball {
 
 using detail::clock;
 
-class limiter::impl {
+class limiter::impl : public std::enable_shared_from_this<impl> {
  public:
-  explicit impl(controller_options options) : control_(std::move(options)) {}
+  explicit impl(controller_options options)
+      : on_decision_(std::move(options.on_decision)), control_(collecting(std::move(options))) {}
+
+  // A waiting callback may own a permit, and give it back when it is destroyed.
+  void close() {
+    std::list<waiter> unserved;
+    call here(*this);
+    unserved.swap(line_);
+    while (announce_decision(here)) {
+    }
+  }
 
   std::optional<permit> acquire(clock::time_point deadline) {
     std::condition_variable bell;
     std::optional<clock::time_point> granted;
-    std::unique_lock guard(mutex_);
+    call here(*this);
     const auto mine = line_.insert(line_.end(), {.bell = &bell, .granted = &granted});
-    for (serve(guard); !granted; serve(guard)) {
+    for (serve(here, true); !granted; serve(here, true)) {
       if (clock::now() >= deadline) {
         line_.erase(mine);
         wake_timekeeper();
@@ -31,31 +46,31 @@ class limiter::impl {
       }
       // The first in line keeps time for all.
       const bool first = std::ranges::find_if(line_, &waiter::bell) == mine;
-      bell.wait_until(guard, first ? std::min(deadline, next_look_) : deadline);
+      bell.wait_until(here.guard, first ? std::min(deadline, next_look_) : deadline);
     }
     return permit(*this, *granted);
   }
 
   void async_acquire(std::function<void(permit)> granted) {
-    std::unique_lock guard(mutex_);
+    call here(*this);
     line_.push_back({.callback = std::move(granted)});
-    serve(guard);
+    serve(here);
   }
 
   void release(clock::time_point granted, outcome result, double weight, seconds retry_after) {
-    std::unique_lock guard(mutex_);
+    call here(*this);
     const clock::time_point now = account();
     --in_use_;
     seen_.record(result, now - granted, std::isfinite(weight) && weight >= 0 ? weight : 1);
     if (retry_after > seconds(0))
       seen_ += {.retry_after = std::min<seconds>(retry_after, std::chrono::hours(1))};
     if (result == outcome::overloaded || seen_.failed >= control_.failure_alarm()) next_look_ = now;
-    serve(guard);
+    serve(here);
   }
 
   seconds poll() {
-    std::unique_lock guard(mutex_);
-    serve(guard);
+    call here(*this);
+    serve(here);
     return std::max<seconds>(next_look_ - clock::now(), seconds(0));
   }
 
@@ -72,6 +87,41 @@ class limiter::impl {
     std::optional<clock::time_point>* granted = nullptr;
     std::function<void(permit)> callback{};
   };
+
+  // One call into the limiter, under its lock.
+  struct call {
+    explicit call(impl& owner) : guard(owner.mutex_) {}
+
+    std::shared_ptr<impl> keep;  // once it runs users' code, which may lead to the limiter's end
+    std::unique_lock<std::mutex> guard;
+  };
+
+  controller_options collecting(controller_options options) {
+    options.on_decision = [this](const decision& made) {
+      constexpr std::size_t most_waiting = 10'000;
+      if (on_decision_ && decisions_.size() < most_waiting) decisions_.push_back(made);
+    };
+    return options;
+  }
+
+  template <class F>
+  void call_user(call& here, const F& callback) noexcept {
+    if (!here.keep) here.keep = shared_from_this();
+    here.guard.unlock();
+    detail::handover();
+    try {
+      callback();
+    } catch (...) {
+      // Only at the first, the tenth, the hundredth and so on.
+      const std::string count = std::to_string(++thrown_);
+      if (count.front() == '1' && count.find_first_not_of('0', 1) == std::string::npos) {
+        detail::write_warning("flyball", "exception number " + count +
+                                             " from a limiter's callbacks: " +
+                                             detail::message_of(std::current_exception()));
+      }
+    }
+    here.guard.lock();
+  }
 
   clock::time_point account() {
     const clock::time_point now = clock::now();
@@ -94,38 +144,61 @@ class limiter::impl {
     if (first != line_.end()) first->bell->notify_one();
   }
 
-  // One thread at a time runs callbacks, so one that releases or acquires does not recurse.
-  void serve(std::unique_lock<std::mutex>& guard) {
-    for (bool handed_over = false;;) {
+  // Two decisions a call catch up with any backlog, and a slow observer keeps no caller for good.
+  void serve(call& here, bool blocks = false) {
+    int announced = 0;
+    while (grant_permits(here, blocks) || (announced++ < 2 && announce_decision(here))) {
+    }
+  }
+
+  // Returns true after a callback. One that releases or acquires leaves the next to the call that
+  // it was called from, so they do not recurse, unless it would block for them.
+  bool grant_permits(call& here, bool blocks) {
+    const std::thread::id self = std::this_thread::get_id();
+    const bool may_call = blocks || std::ranges::count(calling_, self) == 0;
+    for (bool handed_over = false;; handed_over = true) {
       const clock::time_point now = account();
       look_if_due(now);
-      if (line_.empty() || in_use_ >= control_.limit() || now < held_until_ ||
-          (calling_ && line_.front().callback)) {
-        if (handed_over) wake_timekeeper();
-        return;
-      }
-      const waiter next = std::move(line_.front());
+      const bool has_room = !line_.empty() && in_use_ < control_.limit() && now >= held_until_;
+      if (handed_over && (!has_room || line_.front().bell == nullptr)) wake_timekeeper();
+      if (!has_room || (line_.front().bell == nullptr && !may_call)) return false;
+      waiter next = std::move(line_.front());
       line_.pop_front();
       ++in_use_;
       if (next.bell != nullptr) {
         *next.granted = now;
         next.bell->notify_one();
-        handed_over = true;
         continue;
       }
-      calling_ = true;
-      guard.unlock();
-      next.callback(permit(*this, now));
-      guard.lock();
-      calling_ = false;
+      // Another thread can take the next permit while this callback runs.
+      if (in_use_ < control_.limit()) wake_timekeeper();
+      calling_.push_back(self);
+      call_user(here, [&] { std::exchange(next.callback, nullptr)(permit(*this, now)); });
+      calling_.erase(std::ranges::find(calling_, self));
+      return true;
     }
   }
 
+  bool announce_decision(call& here) {
+    if (decisions_.empty() || announcing_) return false;
+    const decision made = decisions_.front();
+    decisions_.pop_front();
+    announcing_ = true;
+    call_user(here, [&] { on_decision_(made); });
+    announcing_ = false;
+    return true;
+  }
+
+  std::function<void(const decision&)> on_decision_;
+  std::atomic<std::uint64_t> thrown_{0};
+
   std::mutex mutex_;
+  std::deque<decision> decisions_;
+  bool announcing_ = false;
   controller control_;
   std::list<waiter> line_;
   std::size_t in_use_ = 0;
-  bool calling_ = false;
+  std::vector<std::thread::id> calling_;  // the threads that are in a callback
   observation seen_;
   clock::time_point counted_until_ = clock::now();
   clock::time_point next_look_;
@@ -143,8 +216,8 @@ void limiter::permit::release_overloaded(seconds retry_after) noexcept {
     owner->release(granted_, outcome::overloaded, 0, retry_after);
 }
 
-limiter::limiter(controller_options options) : impl_(std::make_unique<impl>(std::move(options))) {}
-limiter::~limiter() = default;
+limiter::limiter(controller_options options) : impl_(std::make_shared<impl>(std::move(options))) {}
+limiter::~limiter() { impl_->close(); }
 
 limiter::permit limiter::acquire() {
   return impl_->acquire(clock::time_point::max()).value();

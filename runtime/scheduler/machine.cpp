@@ -85,7 +85,7 @@ std::optional<double> open_files() {
   return error == std::errc::too_many_files_open ? soft_limit(RLIMIT_NOFILE) : count;
 }
 
-double thread_stack_size() {
+double default_stack_size() {
   pthread_attr_t attributes{};
   std::size_t size = 0;
   if (pthread_getattr_default_np(&attributes) != 0) return 0;
@@ -120,7 +120,8 @@ std::optional<double> spare_in(const control_group& group, double own) {
 
 }  // namespace
 
-machine_reader::machine_reader(std::filesystem::path root) : root_(std::move(root)) {}
+machine_reader::machine_reader(std::filesystem::path root, std::size_t stack_size)
+    : root_(std::move(root)), stack_size_(stack_size) {}
 
 std::optional<double> machine_reader::spare_memory(double own) const {
   std::optional<double> least = figure_after(text_at(root_ / "proc/meminfo"), "MemAvailable:");
@@ -157,7 +158,8 @@ machine_reader::readings machine_reader::read() {
   constexpr double arena_slack = 64 << 20U;
   const double unmapped =
       fall_from(mapped_record_, bytes("VmPeak:"), bytes("VmSize:") + arena_slack);
-  const auto mapped = [&, stack = thread_stack_size()](double used) {
+  const double stack = stack_size_ > 0 ? static_cast<double>(stack_size_) : default_stack_size();
+  const auto mapped = [&](double used) {
     return usage{.used = used, .peak = used + unmapped, .per_thread = stack};
   };
   data = under_limit(RLIMIT_DATA, mapped(bytes("VmData:")));

@@ -37,7 +37,8 @@ class machine_reader {
   // Empty for a resource that has no limit or cannot be read.
   using readings = std::array<std::optional<usage>, resources.size()>;
 
-  explicit machine_reader(std::filesystem::path root = "/");
+  // `stack_size` is as in `options`.
+  explicit machine_reader(std::filesystem::path root = "/", std::size_t stack_size = 0);
 
   [[nodiscard]] readings read();
   // The least that the machine and the cgroups can still give, counting the file cache as free.
@@ -46,6 +47,7 @@ class machine_reader {
 
  private:
   std::filesystem::path root_;
+  std::size_t stack_size_;
   std::vector<control_group> groups_ = control_groups("memory", root_);
   double resident_record_ = 0;
   double mapped_record_ = 0;

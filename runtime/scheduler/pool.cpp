@@ -44,13 +44,14 @@ bool pool::reserve(seconds timeout) { return scheduler_->reserve(timeout); }
 void pool::unreserve() noexcept { scheduler_->queue().unreserve(); }
 
 void pool::enqueue_reserved(detail::task&& work, priority level) {
+  const std::shared_ptr<detail::scheduler> owner = scheduler_;  // the task may destroy the pool
   try {
-    scheduler_->post(std::move(work), level, detail::when_full::exceed);
+    owner->post(std::move(work), level, detail::when_full::exceed);
   } catch (...) {
-    unreserve();
+    owner->queue().unreserve();
     throw;
   }
-  unreserve();
+  owner->queue().unreserve();
 }
 
 timer pool::start_timer(seconds delay, bool repeats, detail::task&& work) {
@@ -74,10 +75,10 @@ void pool::resize(std::size_t min_threads, std::size_t max_threads) {
 }
 
 void pool::shutdown(shutdown_mode mode) {
-  checked(scheduler_).begin_shutdown(mode);
-  if (scheduler_->own_worker() == nullptr && !scheduler_->timers().is_this_thread()) {
-    scheduler_->finish_shutdown();
-  }
+  // A callback may destroy the pool.
+  const std::shared_ptr<detail::scheduler> owner = checked(scheduler_).shared_from_this();
+  owner->begin_shutdown(mode);
+  if (!detail::presence::in(*owner->errors())) owner->finish_shutdown();
 }
 
 stats pool::stats() const { return scheduler_->stats(); }

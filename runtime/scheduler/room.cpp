@@ -11,8 +11,8 @@ namespace {
 
 using namespace std::chrono_literals;
 
-room_gauge::reader reader_under(const std::filesystem::path& root) {
-  return [source = machine_reader(root)]() mutable { return source.read(); };
+room_gauge::reader reader_under(const std::filesystem::path& root, std::size_t stack_size) {
+  return [source = machine_reader(root, stack_size)]() mutable { return source.read(); };
 }
 
 }  // namespace
@@ -89,7 +89,7 @@ seconds room_gauge::between_readings() const {
 
 void room_gauge::take_reading() {
   unread_for_ = 0s;
-  if (!read_) read_ = reader_under("/");
+  if (!read_) read_ = reader_under("/", stack_size_);
   const machine_reader::readings found = read_();
   for (std::size_t i = 0; i < found.size(); ++i) {
     allowance& one = allowances_.at(i);
@@ -145,8 +145,9 @@ void room_gauge::find_fit(headcount present) {
 }
 
 void set_room_root(pool& workers, const std::optional<std::filesystem::path>& root) {
-  scheduler_of(workers).steering().room().read_with(
-      root ? reader_under(*root) : [] { return machine_reader::readings(); });
+  scheduler& owner = scheduler_of(workers);
+  owner.steering().room().read_with(root ? reader_under(*root, owner.settings().stack_size)
+                                         : [] { return machine_reader::readings(); });
 }
 
 }  // namespace flyball::detail

@@ -34,8 +34,9 @@ class room_gauge {
   using reader = std::function<machine_reader::readings()>;
   static constexpr std::size_t unbounded = std::numeric_limits<std::size_t>::max();
 
-  // Reads nothing yet.
-  explicit room_gauge(std::function<void(std::string_view)> warn) : warn_(std::move(warn)) {}
+  // Reads nothing yet. `stack_size` is as in `options`.
+  explicit room_gauge(std::function<void(std::string_view)> warn, std::size_t stack_size = 0)
+      : warn_(std::move(warn)), stack_size_(stack_size) {}
 
   // In place of the real machine.
   void read_with(reader read) { read_ = std::move(read); }
@@ -69,6 +70,7 @@ class room_gauge {
   static constexpr seconds first_review{0.25};
 
   std::function<void(std::string_view)> warn_;  // empty once it has been used
+  std::size_t stack_size_;
   reader read_;
   std::array<allowance, machine_reader::resources.size()> allowances_{
       allowance(guessed_bytes), allowance(guessed_bytes), allowance(guessed_bytes),

@@ -8,12 +8,16 @@
 #include <utility>
 
 #include "scheduler/topology.hpp"
+#include "scheduler/waiting.hpp"
 #include "support/require.hpp"
 
 namespace flyball::detail {
 namespace {
 
 using namespace std::chrono_literals;
+
+// Stop callbacks or destructors that may be slow at once, before others have to wait for them.
+constexpr std::size_t loose_ends_at_once = 64;
 
 std::atomic<std::uint32_t>& generation() {
   static constinit std::atomic<std::uint32_t> forks{0};
@@ -24,14 +28,15 @@ std::uint32_t watch_for_forks() {
   static const int registered = pthread_atfork(nullptr, nullptr, [] {
     ++generation();
     worker::current() = nullptr;
+    forget_waits_after_fork();
   });
   static_cast<void>(registered);
   return process_generation();
 }
 
-void name_this_thread(const std::string& pool, const std::string& suffix) {
-  constexpr std::size_t longest = 15;
-  pthread_setname_np(pthread_self(), (pool.substr(0, longest - suffix.size()) + suffix).c_str());
+// While the pool drains, what it has accepted may still lead to more.
+void check_open(census now, bool from_within) {
+  if (now.closed() && (!from_within || now.stopped())) throw pool_closed();
 }
 
 }  // namespace
@@ -52,97 +57,137 @@ clock::time_point deadline_after(seconds timeout) {
          std::chrono::ceil<clock::duration>(timeout > seconds(0) ? timeout : seconds(0));
 }
 
+// Keeps the pool from being idle, and so from ending, while the calling thread handles its work.
+class scheduler::loose_end {
+ public:
+  explicit loose_end(scheduler& owner) : loose_end(owner, std::adopt_lock) {
+    owner.crew_.add_loose_end();
+  }
+  loose_end(scheduler& owner, std::adopt_lock_t /*counted*/)
+      : owner_(owner.shared_from_this()), present_(*owner.errors_, true) {}
+  loose_end(const loose_end&) = delete;
+  loose_end(loose_end&&) = delete;
+  loose_end& operator=(const loose_end&) = delete;
+  loose_end& operator=(loose_end&&) = delete;
+  ~loose_end() { owner_->crew_.remove_loose_end(); }
+
+ private:
+  std::shared_ptr<scheduler> owner_;
+  presence present_;
+};
+
 scheduler::scheduler(options settings)
     : settings_(std::move(settings)),
       generation_(watch_for_forks()),
       cores_(usable_cores()),
       processors_(settings_.pin_threads ? allowed_processors() : std::vector<unsigned>()),
+      threads_(settings_.name, settings_.stack_size),
       errors_(std::make_shared<error_box>(settings_)),
+      timers_(*this),
+      errands_(*this),
+      notices_(*this, 1),
+      conclusions_(*this, loose_ends_at_once),
+      disposals_(*this, loose_ends_at_once),
       queue_(settings_.queue_capacity),
       crew_(*this, settings_, cores_),
-      timers_([this] {
-        name_this_thread(settings_.name, "-time");
-        if (!processors_.empty()) bind_this_thread(processors_);
-        return shared_from_this();
-      }),
       tuner_(*this, cores_) {
   require(settings_.queue_capacity >= 1, "queue_capacity must be at least 1");
 }
 
-void scheduler::prepare_thread(std::size_t number) {
-  name_this_thread(settings_.name, "-" + std::to_string(number));
+system_thread scheduler::start_thread(thread_role role, const std::string& name_suffix,
+                                      std::function<void()> body) {
+  return threads_.start(role, name_suffix, [keep = shared_from_this(), run = std::move(body)] {
+    const presence present(*keep->errors_);
+    run();
+  });
+}
+
+void scheduler::pin_worker(std::size_t number) const {
   if (!processors_.empty()) bind_this_thread({processors_[number % processors_.size()]});
-  if (settings_.on_worker_start) errors_->guard([&] { settings_.on_worker_start(number); });
 }
 
-void scheduler::finish_thread(std::size_t number) {
-  if (settings_.on_worker_stop) errors_->guard([&] { settings_.on_worker_stop(number); });
-}
-
-// While the pool drains, its own tasks may still post.
-void scheduler::check_open(census now, const worker* self) {
-  if (now.closed() && (self == nullptr || cancelling_.load())) throw pool_closed();
-}
-
-bool scheduler::post(task&& work, priority level, when_full policy) {
+bool scheduler::post(task&& work, priority level, when_full policy, clock::time_point deadline) {
   require_same_process();
+  if (policy != when_full::follow_up) return enqueue(std::move(work), level, policy, deadline);
+  const loose_end not_drained_yet(*this);
+  return enqueue(std::move(work), level, policy, deadline);
+}
+
+bool scheduler::enqueue(task&& work, priority level, when_full policy, clock::time_point deadline) {
   worker* const self = own_worker();
+  const bool from_within = self != nullptr || policy == when_full::follow_up;
+  bool exceeds = policy == when_full::exceed || policy == when_full::follow_up;
   lane& target = queue_.lane_for(level, self != nullptr ? &self->reader() : nullptr);
+  std::shared_ptr<scheduler> keep;
   for (;;) {
     std::unique_lock end(target.back_lock());
     const census now = crew_.count();
-    check_open(now, self);
-    if (now.staffed() && (target.has_credit() || policy == when_full::exceed)) {
-      if (policy == when_full::exceed && !target.has_credit()) target.grant(1);
+    check_open(now, from_within);
+    if (now.staffed() && (target.has_credit() || exceeds)) {
+      if (exceeds && !target.has_credit()) target.grant(1);
       target.post(std::move(work));
+      // The pool's end waits for the lane's lock, but not for what follows.
+      if (!now.needs_searcher()) return true;
+      if (self == nullptr) keep = shared_from_this();
       end.unlock();
-      if (now.needs_searcher()) crew_.wake_one();
+      handover();
+      crew_.wake_one();
       return true;
     }
+    if (!keep) keep = shared_from_this();
     end.unlock();
     if (!now.staffed()) {
       crew_.staff();
     } else if (!queue_.admit(&target)) {
       if (policy == when_full::refuse) return false;
-      if (wait_for_credit(target, self)) continue;
+      if (wait_for_credit(target, deadline)) continue;
+      if (deadline != clock::time_point::max() && clock::now() >= deadline) return false;
       // An overdraft of some size, so that tasks feeding on one another do not crawl.
       constexpr std::uint64_t overdraft = 256;
       if (self != nullptr && crew_.has_others()) self->reader().depth_first = 16 * overdraft;
       end.lock();
-      target.grant(self != nullptr ? overdraft : 1);
-      policy = when_full::exceed;
+      target.grant(worker::current() != nullptr ? overdraft : 1);
+      exceeds = true;
     }
   }
 }
 
+bool scheduler::wait_for_credit(lane& target, clock::time_point deadline) {
+  if (own_worker() != nullptr) return wait_for_credit_in_own_task(target, deadline);
+  const thread_role role = role_of_this_thread();
+  if (role == thread_role::timer || role == thread_role::errand) return false;
+  worker* const poster = worker::current();
+  const foreign_wait waiting(*this);
+  for (clock::duration backoff{0}; clock::now() < deadline;) {
+    if (poster != nullptr && poster->stop_token().stop_requested()) throw task_cancelled();
+    if (waiting.closes_a_circle()) return false;
+    if (queue_.await_room(deadline, backoff)) throw pool_closed();
+    if (queue_.admit(&target)) return true;
+  }
+  return false;
+}
+
 // One task at a time may wait for room, with a stand-in, and only while the queue moves. That keeps
 // memory flat behind a task that feeds the pool, and cannot hang when tasks feed on one another.
-bool scheduler::wait_for_credit(lane& target, worker* self) {
-  clock::duration backoff{0};
-  if (self == nullptr) {
-    if (timers_.is_this_thread()) return false;
-    do {
-      if (queue_.await_room(clock::time_point::max(), backoff)) throw pool_closed();
-    } while (!queue_.admit(&target));
-    return true;
-  }
+bool scheduler::wait_for_credit_in_own_task(lane& target, clock::time_point deadline) {
   if (jammed_at_ == queue_.departed() || !crew_.has_others() || task_awaits_room_.exchange(true)) {
     return false;
   }
   const blocking_scope waiting;
-  const clock::time_point give_up = clock::now() + 1s;
+  const clock::time_point give_up = std::min(deadline, clock::now() + 1s);
   bool admitted = false;
-  while (!admitted && clock::now() < give_up && !queue_.await_room(give_up, backoff)) {
+  for (clock::duration backoff{0};
+       !admitted && clock::now() < give_up && !queue_.await_room(give_up, backoff);) {
     admitted = queue_.admit(&target);
   }
-  if (!admitted) jammed_at_ = queue_.departed();
+  if (!admitted && give_up < deadline) jammed_at_ = queue_.departed();
   task_awaits_room_ = false;
   return admitted;
 }
 
 bool scheduler::reserve(seconds timeout) {
   require_same_process();
-  check_open(crew_.count(), own_worker());
+  check_open(crew_.count(), own_worker() != nullptr);
   if (queue_.admit(nullptr)) return true;
   const clock::time_point deadline = deadline_after(timeout);
   for (clock::duration backoff{0}; clock::now() < deadline;) {
@@ -152,36 +197,76 @@ bool scheduler::reserve(seconds timeout) {
   return false;
 }
 
+// A ticket may be the last owner of a result, so they are destroyed outside the queue's locks.
+void scheduler::sweep() noexcept {
+  const loose_end until_destroyed(*this);
+  const std::vector<task> spent = queue_.take_spent();
+}
+
+void scheduler::cancel_queued(const task_filter& chosen) noexcept {
+  const loose_end until_reported(*this);
+  for (task& unstarted : queue_.extract(chosen)) {
+    if (unstarted.cancel()) count_cancelled(1);
+  }
+}
+
+void scheduler::conclude_aside(task&& work) { send_loose_end(conclusions_, std::move(work)); }
+
+void scheduler::destroy_aside(task&& remains) {
+  send_loose_end(disposals_, task([gone = std::move(remains)]() mutable { gone.reset(); }));
+}
+
+void scheduler::send_loose_end(errand_line& line, task&& work) {
+  task errand([this, last = std::move(work)]() mutable {
+    const loose_end under_way(*this, std::adopt_lock);
+    task mine = std::move(last);
+    mine();
+  });
+  crew_.add_loose_end();
+  line.send(std::move(errand));
+}
+
 bool scheduler::wait_until(clock::time_point deadline) {
   require_same_process();
   if (own_worker() != nullptr) {
     throw std::logic_error(
         "flyball: a task cannot wait for its own pool to be idle; use a task_group");
   }
-  if (!crew_.await_idle(deadline)) return false;
+  foreign_wait waiting(*this);
+  const bool in_task = worker::current() != nullptr;
+  while (!crew_.await_idle(in_task ? std::min(deadline, waiting.next_look()) : deadline)) {
+    if (clock::now() >= deadline) return false;
+    static_cast<void>(waiting.break_jam(false));
+  }
   errors_->rethrow();
   return true;
 }
 
 void scheduler::begin_shutdown(shutdown_mode mode) {
-  if (mode == shutdown_mode::cancel) cancelling_ = true;
-  crew_.close();
+  const loose_end until_all_are_told(*this);
+  crew_.close(mode);
+  handover();
   queue_.turn_away_producers();
-  if (mode == shutdown_mode::cancel) {
-    // So that no task starts while the queue is being emptied.
-    crew_.set_paused(true);
+  if (stopped()) {
+    stop_.request_stop();
+    errands_.request_stop();
     for (task unstarted; queue_.take_any(unstarted) || !queue_.empty();) {
       if (unstarted && unstarted.cancel()) count_cancelled(1);
     }
-    stop_.request_stop();
   }
-  crew_.set_paused(false);
+  timers_.close();
 }
 
 void scheduler::finish_shutdown() {
+  const presence present(*errors_);
+  const foreign_wait waiting(*this);
+  errands_.leave_this_thread_behind();
   crew_.dismiss();
+  handover();
   const std::lock_guard guard(shutdown_);
+  crew_.join_departed();
   timers_.stop();
+  errands_.stop();
   tuner_.finish();
 }
 

@@ -1,20 +1,26 @@
-// What is behind a pool: the queue, the crew, the timers and the tuner, and the calls that need
-// more than one of them.
+// What is behind a pool: the queue, the crew, the timers, the errands and the tuner, and the calls
+// that need more than one of them. docs/architecture.md gives the order in which they stop.
 #pragma once
 
 #include <atomic>
 #include <cstddef>
 #include <cstdint>
+#include <functional>
 #include <memory>
 #include <mutex>
 #include <stop_token>
+#include <string>
 #include <vector>
 
 #include <flyball/pool.hpp>
 
 #include "scheduler/crew.hpp"
+#include "scheduler/errands.hpp"
 #include "scheduler/error_box.hpp"
+#include "scheduler/presence.hpp"
+#include "scheduler/system_thread.hpp"
 #include "scheduler/task_queue.hpp"
+#include "scheduler/test_hooks.hpp"
 #include "scheduler/timer_service.hpp"
 #include "scheduler/tuner.hpp"
 
@@ -25,7 +31,21 @@ namespace flyball::detail {
 // Throws std::logic_error unless `generation` is the present one.
 void require_generation(std::uint32_t generation);
 
-enum class when_full : std::uint8_t { wait, refuse, exceed };
+// What a wait throws when a shutdown has cancelled the work, and not its owner.
+class cancelled_by_shutdown : public task_cancelled {};
+
+// Whether the error comes from the end of some pool, and says nothing about the work.
+[[nodiscard]] inline bool means_shutdown(const std::exception_ptr& error) {
+  return is_a<pool_closed>(error) || is_a<cancelled_by_shutdown>(error);
+}
+
+enum class when_full : std::uint8_t {
+  wait,
+  refuse,
+  exceed,
+  // The same for a further step of accepted work, which a pool takes even while it drains.
+  follow_up,
+};
 
 class scheduler : public std::enable_shared_from_this<scheduler> {
  public:
@@ -35,9 +55,16 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   [[nodiscard]] task_queue& queue() { return queue_; }
   [[nodiscard]] crew& workers() { return crew_; }
   [[nodiscard]] timer_service& timers() { return timers_; }
+  [[nodiscard]] errand_service& errands() { return errands_; }
+  // For the callbacks in `options`, which get their news in order.
+  [[nodiscard]] errand_line& notices() { return notices_; }
   [[nodiscard]] tuner& steering() { return tuner_; }
   [[nodiscard]] const std::shared_ptr<error_box>& errors() const { return errors_; }
-  [[nodiscard]] std::stop_token stop_token() const { return stop_.get_token(); }
+
+  // True from the moment at which the pool was cancelled, or had drained. The token follows a
+  // cancel a little later, so only this says whether work may have been cut short.
+  [[nodiscard]] bool stopped() const { return crew_.count().stopped(); }
+  [[nodiscard]] const std::stop_token& stop_token() const { return token_; }
 
   // The calling thread's worker, if it is one of this pool's.
   [[nodiscard]] worker* own_worker() const {
@@ -47,41 +74,67 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   [[nodiscard]] bool in_same_process() const { return generation_ == process_generation(); }
   void require_same_process() const { require_generation(generation_); }
 
-  // Leaves `work` alone if it throws or returns false, which it does only for `refuse`.
-  bool post(task&& work, priority level, when_full policy);
+  // Leaves `work` alone if it throws or returns false, which it does only for `refuse` and when
+  // `deadline` passes. Once the task is in the queue, it may destroy the pool.
+  bool post(task&& work, priority level, when_full policy,
+            clock::time_point deadline = clock::time_point::max());
   [[nodiscard]] bool reserve(seconds timeout);
   void count_cancelled(std::uint64_t tasks) { cancelled_ += tasks; }
 
+  // Takes spent tickets out of the queue if they have become most of it.
+  void tidy() noexcept {
+    if (queue_.is_cluttered()) sweep();
+  }
+  // Takes the chosen tasks out of the queue and cancels them, on the calling thread.
+  void cancel_queued(const task_filter& chosen) noexcept;
+
+  // For the ends of accepted work that fall to the timer thread: `work` runs as an errand, and
+  // wait() waits for it. Destructors have a line of their own, as they may be slow.
+  void conclude_aside(task&& work);
+  void destroy_aside(task&& remains);
+
   [[nodiscard]] bool wait_until(clock::time_point deadline);
-  // begin_shutdown() does not block.
+  // begin_shutdown() waits for no task.
   void begin_shutdown(shutdown_mode mode);
   void finish_shutdown();
   [[nodiscard]] flyball::stats stats();
 
-  // On each worker's thread.
-  void prepare_thread(std::size_t number);
-  void finish_thread(std::size_t number);
+  // The thread keeps the scheduler alive, in case it destroys the pool. Throws std::system_error.
+  [[nodiscard]] system_thread start_thread(thread_role role, const std::string& name_suffix,
+                                           std::function<void()> body);
+  void pin_worker(std::size_t number) const;
 
  private:
-  void check_open(census now, const worker* self);
-  // Returns true once the lane has been given credit, or false if waiting could hang.
-  [[nodiscard]] bool wait_for_credit(lane& target, worker* self);
+  class loose_end;
+
+  bool enqueue(task&& work, priority level, when_full policy, clock::time_point deadline);
+  // Each returns true once the lane has been given credit, or false at the deadline or if waiting
+  // could hang.
+  [[nodiscard]] bool wait_for_credit(lane& target, clock::time_point deadline);
+  [[nodiscard]] bool wait_for_credit_in_own_task(lane& target, clock::time_point deadline);
+  void sweep() noexcept;
+  void send_loose_end(errand_line& line, task&& work);
 
   options settings_;
   std::uint32_t generation_;
   std::size_t cores_;
   std::vector<unsigned> processors_;  // to pin to
+  thread_maker threads_;
   std::shared_ptr<error_box> errors_;
   std::stop_source stop_;
-  std::atomic<bool> cancelling_{false};
+  std::stop_token token_ = stop_.get_token();
   std::atomic<bool> task_awaits_room_{false};
   std::atomic<std::uint64_t> jammed_at_{~std::uint64_t{0}};
   std::atomic<std::uint64_t> cancelled_{0};
-  std::mutex shutdown_;
+  std::recursive_mutex shutdown_;  // a destructor that it runs may destroy the pool
 
+  timer_service timers_;
+  errand_service errands_;
+  errand_line notices_;
+  errand_line conclusions_;
+  errand_line disposals_;
   task_queue queue_;
   crew crew_;
-  timer_service timers_;
   tuner tuner_;
 };
 

@@ -1,6 +1,7 @@
 // The scheduler's clock, and waiting for a few instructions of another thread.
 #pragma once
 
+#include <algorithm>
 #include <atomic>
 #include <chrono>
 #include <cstddef>
@@ -14,6 +15,13 @@ using clock = std::chrono::steady_clock;
 // What to add to a reading of `clock` to count from the Unix epoch, as tuning::epoch needs.
 [[nodiscard]] inline clock::duration steady_to_unix_time() {
   return std::chrono::system_clock::now().time_since_epoch() - clock::now().time_since_epoch();
+}
+
+// For a wait whose end nobody signals: it is overslept by a quarter at most, and by 50 ms.
+[[nodiscard]] inline clock::time_point next_poll(clock::time_point began) {
+  using namespace std::chrono_literals;
+  const clock::time_point now = clock::now();
+  return now + std::clamp<clock::duration>((now - began) / 4, 1ms, 50ms);
 }
 
 // Two lines, as x86 fetches them in pairs and some ARM cores have lines this long.

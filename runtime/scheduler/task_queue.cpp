@@ -69,6 +69,59 @@ bool task_queue::take_any(task& into) {
   return any_used(*this, [&](lane& one) { return one.take(into); });
 }
 
+std::vector<task> task_queue::extract(const task_filter& chosen) {
+  std::vector<task> found;
+  found.reserve(entries());
+  any_used(*this, [&](lane& one) {
+    one.extract(chosen, found);
+    return false;
+  });
+  return found;
+}
+
+task task_queue::extract_one(const task_filter& chosen, reader& worker) {
+  std::vector<task> found;
+  found.reserve(1);
+  const auto has_one = [&](lane& one) {
+    one.extract(chosen, found);
+    return !found.empty();
+  };
+  return has_one(*worker.home) || any_used(*this, has_one) ? std::move(found.front()) : task();
+}
+
+// Each is counted off before it has left, so that its place is never free twice.
+std::vector<task> task_queue::take_spent() {
+  return extract([this](task& one) {
+    const bool is_spent = one.spent();
+    if (is_spent) count_spent(-1);
+    return is_spent;
+  });
+}
+
+bool task_queue::drop_spent(reader& worker) {
+  constexpr std::uint32_t worth_a_look = 64;
+  ++worker.buried;
+  for (task ticket; worker.home->take_newest(ticket, true); ticket.reset()) {
+    count_spent(-1);
+    worker.buried -= std::min(worker.buried, 1U);
+  }
+  if (worker.buried < worth_a_look) return false;
+  worker.buried = 0;
+  return true;
+}
+
+std::int64_t task_queue::spent() const {
+  if (!ever_spent_) return 0;
+  std::int64_t total = 0;
+  for (const share_of_spent& share : spent_) total += share.count;
+  return std::max<std::int64_t>(total, 0);
+}
+
+bool task_queue::is_half_spent() const {
+  const auto tickets = static_cast<std::size_t>(spent());
+  return tickets > 0 && 2 * tickets >= entries();
+}
+
 void task_queue::note_departure(reader& worker) {
   constexpr std::int64_t reports_per_wake = 64;
   if (++worker.departures < departures_per_wake_ / reports_per_wake) return;
@@ -83,16 +136,18 @@ void task_queue::note_departure(reader& worker) {
 }
 
 // Never too high: what frees room is read before what takes it. A reservation ends after its task
-// is counted in a lane, so it is read first.
+// is counted in a lane, so it is read first. The one exception is a spent ticket in a worker's
+// hands, which has left its lane and is yet to be counted off.
 std::int64_t task_queue::room() const {
   const std::uint64_t gone = departed();
+  const std::int64_t freed = spent();
   const std::int64_t reserved = reserved_.load(std::memory_order_acquire);
   std::uint64_t granted = 0;
   any_used(*this, [&](const lane& one) {
     granted += one.granted();
     return false;
   });
-  return capacity_ - reserved - static_cast<std::int64_t>(granted - gone);
+  return capacity_ + freed - reserved - static_cast<std::int64_t>(granted - gone);
 }
 
 bool task_queue::admit(lane* target) {
@@ -166,6 +221,11 @@ std::uint64_t task_queue::departed() const {
 }
 
 std::size_t task_queue::size() const {
+  const std::size_t all = entries();
+  return all - std::min(all, static_cast<std::size_t>(spent()));
+}
+
+std::size_t task_queue::entries() const {
   std::uint64_t accepted = 0;
   any_used(*this, [&](const lane& one) {
     accepted += one.accepted();

@@ -7,6 +7,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <mutex>
+#include <vector>
 
 #include <flyball/priority.hpp>
 
@@ -26,6 +27,7 @@ class task_queue {
     // Takes the newest for this many turns, which keeps a tree of tasks from growing in breadth.
     std::uint64_t depth_first = 0;
     std::uint32_t departures = 0;  // not yet told to blocked producers
+    std::uint32_t buried = 0;      // spent tickets that it could not drop
     std::size_t claimed = 0;       // by the latest batch
   };
 
@@ -51,6 +53,24 @@ class task_queue {
     return found;
   }
   [[nodiscard]] bool take_any(task& into);
+  // All the chosen tasks, but for any that a worker is moving just then.
+  [[nodiscard]] std::vector<task> extract(const task_filter& chosen);
+  // One of them, or an empty task. It looks in the worker's own lane first.
+  [[nodiscard]] task extract_one(const task_filter& chosen, reader& worker);
+
+  // A ticket is spent once its work has been cancelled or taken over. From then on it takes no
+  // place, though it stays in its lane. Whoever spends tickets counts them, and whoever takes one
+  // out counts it off.
+  void count_spent(std::int64_t tickets) {
+    if (!ever_spent_.load(std::memory_order_relaxed)) ever_spent_ = true;
+    spent_[outside_lane() - first_outside].count += tickets;
+  }
+  // Whether they are at least half of all, which pays for a pass through the whole queue.
+  [[nodiscard]] bool is_cluttered() const { return ever_spent_ && is_half_spent(); }
+  [[nodiscard]] std::vector<task> take_spent();
+  // After running awaited work: drops the worker's newest tickets as long as they are spent.
+  // Returns whether so many others have stayed behind that it is time to ask is_cluttered().
+  [[nodiscard]] bool drop_spent(reader& worker);
 
   // Gives a lane credit, or with null sets one place aside. False if the queue is full.
   [[nodiscard]] bool admit(lane* target);
@@ -64,6 +84,7 @@ class task_queue {
 
   [[nodiscard]] bool may_have_work() const;
   [[nodiscard]] bool empty() const;
+  // Without the spent tickets.
   [[nodiscard]] std::size_t size() const;
   [[nodiscard]] std::uint64_t departed() const;
   void trim();
@@ -104,15 +125,24 @@ class task_queue {
   [[nodiscard]] bool take_ranked(reader& worker, std::size_t batch, task& into, bool& moved);
   void note_departure(reader& worker);
   [[nodiscard]] std::int64_t room() const;
+  [[nodiscard]] std::size_t entries() const;
+  [[nodiscard]] std::int64_t spent() const;
+  [[nodiscard]] bool is_half_spent() const;
 
   template <class Self, class Test>
   static bool any_used(Self& self, Test test);
 
   std::array<lane, lane_count> lanes_;
   alignas(cache_line) std::atomic<std::uint64_t> used_{0};  // a bit for each lane ever posted to
+  std::atomic<bool> ever_spent_{false};
   std::int64_t capacity_;
   // Waking a producer for each free place would cost a system call per task.
   std::int64_t departures_per_wake_;
+
+  struct alignas(cache_line) share_of_spent {
+    std::atomic<std::int64_t> count{0};
+  };
+  std::array<share_of_spent, first_home - first_outside> spent_;  // only their sum has a meaning
 
   alignas(cache_line) std::atomic<std::int64_t> awaited_departures_{0};
   alignas(cache_line) std::mutex admission_;

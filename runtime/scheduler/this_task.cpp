@@ -6,7 +6,6 @@
 
 #include <flyball/per_worker.hpp>
 
-#include "scheduler/group_state.hpp"
 #include "scheduler/scheduler.hpp"
 
 namespace flyball {
@@ -40,10 +39,9 @@ void this_task::set_weight(double weight) noexcept {
 
 std::stop_token this_task::stop_token() noexcept {
   worker* self = worker::current();
-  if (self == nullptr) return {};
-  if (const std::stop_token* own = self->frame().stop) return *own;
-  const detail::group_state* group = self->frame().group;
-  return group != nullptr ? group->stop_token() : self->owner().stop_token();
+  if (self != nullptr) return self->stop_token();
+  const std::stop_token* const of_errand = detail::errand_service::stop_of_this_thread();
+  return of_errand != nullptr ? *of_errand : std::stop_token();
 }
 
 void detail::discount_setup(clock::time_point began) noexcept {

@@ -22,7 +22,7 @@ class timed_task::queued : public ticket {
   explicit queued(std::shared_ptr<timed_task> timed) : timed_(std::move(timed)) {}
   void operator()() const { timed_->run(); }
   void cancel() const noexcept { timed_->dropped(); }
-  [[nodiscard]] static bool spent() noexcept { return false; }
+  [[nodiscard]] bool spent() const noexcept { return !timed_->has_ticket_; }
 
  private:
   std::shared_ptr<timed_task> timed_;
@@ -33,6 +33,7 @@ timer timed_task::start(scheduler& owner, seconds delay, kind type, task&& work)
   require(!std::isnan(delay.count()), "a delay must be a number");
   require(type != kind::repeating || delay > seconds(0), "a timer's period must be above 0");
   if (owner.workers().count().closed()) throw pool_closed();
+  owner.timers().start();
   const auto timed = std::make_shared<timed_task>(owner, delay, type, std::move(work));
   if (!owner.timers().set(timed, timed->due_)) throw pool_closed();
   return timer(timed);
@@ -46,15 +47,25 @@ timed_task::timed_task(scheduler& owner, seconds delay, kind type, task&& work)
       work_(std::move(work)) {}
 
 void timed_task::ring() noexcept {
+  constexpr std::chrono::milliseconds before_next_try{250};
   const auto owner = owner_.lock();
+  const auto self = shared_from_this();
+  std::unique_lock guard(mutex_);
+  if (over_) return;
+  has_ticket_ = true;
   try {
-    owner->post(task(queued(shared_from_this())), priority::normal, when_full::exceed);
-  } catch (const pool_closed&) {
-    dropped();
-  } catch (...) {
-    dropped();
-    owner->errors()->report(std::current_exception());
+    owner->post(task(queued(self)), priority::normal, when_full::exceed);
+    return;
+  } catch (const std::exception&) {
+    has_ticket_ = false;
   }
+  // The system has refused the first worker, or else the pool is shut down.
+  if (!owner->workers().count().closed() &&
+      owner->timers().set(self, clock::now() + before_next_try)) {
+    return;
+  }
+  guard.unlock();
+  owner->conclude_aside(task([self] { self->dropped(); }));
 }
 
 void timed_task::dropped() noexcept {
@@ -63,24 +74,30 @@ void timed_task::dropped() noexcept {
 }
 
 bool timed_task::cancel() {
+  const auto owner = owner_.lock();
+  if (owner && !owner->in_same_process()) return false;
   std::unique_lock guard(mutex_);
   const bool was_to_come = !std::exchange(over_, true);
   task unused = std::move(work_);
+  if (has_ticket_.exchange(false) && owner) owner->queue().count_spent(1);
   guard.unlock();
-  if (const auto owner = owner_.lock()) owner->timers().clear(*this);
-  if (unused) unused.cancel();
+  if (!owner) return was_to_come;
+  owner->timers().clear(*this);
+  const presence present(*owner->errors());
+  unused.reset();
+  owner->tidy();
   return was_to_come;
 }
 
 void timed_task::run() {
   std::unique_lock guard(mutex_);
-  task work = std::move(work_);
-  over_ = over_ || kind_ != kind::repeating;
-  guard.unlock();
-  if (!work) {  // cancelled in the queue
-    if (worker* self = worker::current()) self->frame().booked = true;
+  if (!has_ticket_.exchange(false)) {
+    worker::current()->skip_ticket();
     return;
   }
+  task work = std::move(work_);
+  over_ = kind_ != kind::repeating;
+  guard.unlock();
   try {
     work();
   } catch (...) {

@@ -1,6 +1,7 @@
 // A task that waits for its time, once or again and again.
 #pragma once
 
+#include <atomic>
 #include <cstdint>
 #include <memory>
 #include <mutex>
@@ -25,6 +26,7 @@ class timed_task final : public alarm, public std::enable_shared_from_this<timed
 
   void ring() noexcept override;
   void dropped() noexcept override;
+  [[nodiscard]] bool ends_at_close() const override { return true; }
   bool cancel();
 
  private:
@@ -41,6 +43,7 @@ class timed_task final : public alarm, public std::enable_shared_from_this<timed
   std::mutex mutex_;
   task work_;  // empty while it runs
   bool over_ = false;
+  std::atomic<bool> has_ticket_{false};  // that is not spent
 };
 
 }  // namespace flyball::detail

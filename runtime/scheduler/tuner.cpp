@@ -7,6 +7,7 @@
 #include "control/meter.hpp"
 #include "scheduler/scheduler.hpp"
 #include "scheduler/topology.hpp"
+#include "support/files.hpp"
 
 namespace flyball::detail {
 namespace {
@@ -16,7 +17,9 @@ using namespace std::chrono_literals;
 std::optional<learned_state> warm_start(scheduler& owner) {
   const std::filesystem::path& path = owner.settings().state_file;
   try {
-    return path.empty() ? std::nullopt : load_learned_state(path);
+    if (path.empty()) return std::nullopt;
+    static_cast<void>(regular_target(path));  // reading a pipe would block
+    return load_learned_state(path);
   } catch (const std::exception& error) {
     owner.errors()->warn(std::string(error.what()) + "; starting cold");
     return std::nullopt;
@@ -46,8 +49,11 @@ tuner::tuner(scheduler& owner, std::size_t cores)
                       decisions_.push_back(made);
                       decided_limit_ = made.new_limit;
                     }}),
-      room_([&owner](std::string_view text) { owner.errors()->warn(text); }),
+      room_([&owner](std::string_view text) { owner.errors()->warn(text); },
+            owner.settings().stack_size),
       decided_limit_(control_.limit()),
+      looks_(owner, 1),
+      saves_(owner, 1),
       state_(owner.settings().min_threads < owner.settings().max_threads ? control_.state()
                                                                          : control_state::steady) {
   if (!owner.settings().trace_file.empty()) trace_.emplace(owner.settings(), now());
@@ -66,19 +72,21 @@ void tuner::count_toward_alarm(std::uint32_t failures, bool overloaded) {
 }
 
 bool tuner::look_at(clock::time_point when) noexcept {
-  try {
-    return owner_->timers().set(std::shared_ptr<alarm>(std::shared_ptr<void>(), this), when);
-  } catch (const std::exception& error) {
-    if (!warned_.exchange(true)) {
-      owner_->errors()->warn("cannot start the timer thread (" + std::string(error.what()) +
-                             "); carrying on without tuning");
-    }
-    return false;
+  if (owner_->timers().set(unowned(), when)) return true;
+  if (!owner_->stopped() && !warned_.exchange(true)) {
+    owner_->notices().send(task([this] {
+      owner_->errors()->warn("cannot start the timer thread; carrying on without tuning");
+    }));
   }
+  return false;
 }
 
 void tuner::ring() noexcept {
-  owner_->errors()->guard([this] { look(); });
+  if (!owner_->settings().child_cpu_time) {
+    owner_->errors()->guard([this] { look(); });
+  } else if (looks_.waiting() == 0) {
+    looks_.send(task([this] { look(); }));
+  }
 }
 
 void tuner::look() {
@@ -97,7 +105,12 @@ void tuner::look() {
   const std::size_t old_limit = control_.limit();
   const std::size_t old_decided = decided_limit_;
   starved_looks_ = starved(seen, old_limit) ? std::min(starved_looks_ + 1, 16) : 0;
+  const bool was_backing_off = control_.backing_off();
   control_.observe(now(), seen);
+  if (!fixed) {
+    const bool lowered = !was_backing_off || control_.limit() < old_limit || control_.hold() > 0s;
+    overshoots_.add(clock::now(), seen, control_.backing_off() && lowered);
+  }
   const std::size_t room =
       fixed ? found.max_threads
             : room_.bound(seen, found.present, found.min_threads, old_decided, decided_limit_);
@@ -109,12 +122,23 @@ void tuner::look() {
 
   if (!fixed) explain_slowness(seen);
   if (trace_) trace_->add(now(), seen, old_limit, state_, decisions_, *owner_->errors());
-  for (const decision& made : std::exchange(decisions_, {})) {
-    if (const auto& observer = owner_->settings().on_decision) {
-      owner_->errors()->guard([&] { observer(made); });
+  announce_decisions();
+  if (!fixed && clock::now() - saved_at_ > 1min) save_state();
+}
+
+void tuner::announce_decisions() {
+  constexpr std::size_t most_waiting = 10'000;
+  const std::vector<decision> made = std::exchange(decisions_, {});
+  if (!owner_->settings().on_decision) return;
+  for (const decision& one : made) {
+    if (owner_->notices().waiting() < most_waiting) {
+      owner_->notices().send(task([this, one] {
+        if (!owner_->errors()->closed()) owner_->settings().on_decision(one);
+      }));
+    } else if (!std::exchange(warned_of_backlog_, true)) {
+      owner_->errors()->warn("on_decision cannot keep up, so some decisions are not passed to it");
     }
   }
-  if (!fixed && clock::now() - saved_at_ > 1min) save_state();
 }
 
 // Slots that stay full with nothing waiting for them are no reason to add more.
@@ -143,12 +167,8 @@ void tuner::steer(const crew_survey& found, bool fixed) {
   constexpr int starved_looks_before_rest = 3;
   const observation& seen = found.seen;
 
-  // A fixed pool pauses only when the service asks for it.
-  if (seen.retry_after > seconds(0))
-    asked_until_ = std::max(asked_until_, deadline_after(seen.retry_after));
-  const seconds hold = fixed ? seconds(asked_until_ - clock::now()) : control_.hold();
   steering_orders next{.limit = control_.limit(),
-                       .hold = hold > seconds(0),
+                       .hold = !fixed && control_.hold() > seconds(0),
                        .would_rest = starved_looks_ >= starved_looks_before_rest &&
                                      control_.limit() >= decided_limit_};
   // What sleeping threads hold, such as connections, may be just what the service is short of.
@@ -168,7 +188,7 @@ void tuner::steer(const crew_survey& found, bool fixed) {
     seconds interval = control_.interval();
     if (next.would_rest && !next.hold)
       interval = std::min<seconds>(interval * starved_looks_, 250ms);
-    look_at(deadline_after(next.hold && fixed ? std::min(interval, hold) : interval));
+    look_at(deadline_after(interval));
   } else {
     throughput_ = 0;
     if (trace_) look_at(deadline_after(1s));
@@ -209,11 +229,13 @@ void tuner::save_state() {
   if (owner_->settings().state_file.empty() || !learned || learned == saved_) return;
   saved_ = learned;
   saved_at_ = clock::now();
-  try {
-    save_learned_state(owner_->settings().state_file, *learned);
-  } catch (const std::exception& error) {
-    owner_->errors()->warn(error.what());
-  }
+  saves_.send(task([this, state = *learned] {
+    try {
+      save_learned_state(owner_->settings().state_file, state);
+    } catch (const std::exception& error) {
+      owner_->errors()->warn(error.what());
+    }
+  }));
 }
 
 void tuner::finish() noexcept {

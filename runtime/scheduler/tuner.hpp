@@ -13,6 +13,8 @@
 #include <flyball/options.hpp>
 #include <flyball/stats.hpp>
 
+#include "scheduler/errands.hpp"
+#include "scheduler/overshoot_log.hpp"
 #include "scheduler/room.hpp"
 #include "scheduler/timer_service.hpp"
 #include "scheduler/trace_writer.hpp"
@@ -39,12 +41,13 @@ class tuner final : public alarm {
       count_toward_alarm(failures, overloaded);
   }
   void fill(stats& figures) const;
+  [[nodiscard]] const overshoot_log& overshoots() const { return overshoots_; }
 
   // Before the first task.
   [[nodiscard]] room_gauge& room() { return room_; }
 
   void ring() noexcept override;
-  // After the timer thread has ended.
+  // After the timer thread and the errands have ended.
   void finish() noexcept;
 
  private:
@@ -57,6 +60,7 @@ class tuner final : public alarm {
   void explain_slowness(const observation& seen);
   [[nodiscard]] seconds child_cpu_since_last_look();
   void track_throughput(const observation& seen);
+  void announce_decisions();
   void save_state();
   [[nodiscard]] moment now() const { return clock::now().time_since_epoch() + wall_offset_; }
 
@@ -78,7 +82,10 @@ class tuner final : public alarm {
   seconds since_needed_{0};
   seconds slowed_for_{0};  // by failures
   bool slowness_explained_ = false;
-  clock::time_point asked_until_;  // by a retry-after
+  bool warned_of_backlog_ = false;
+  overshoot_log overshoots_;
+  errand_line looks_;  // for those that call users' code
+  errand_line saves_;
   std::optional<learned_state> saved_;
   clock::time_point saved_at_;
 

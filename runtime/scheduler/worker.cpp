@@ -3,10 +3,12 @@
 #include <algorithm>
 #include <cmath>
 #include <mutex>
+#include <thread>
 #include <utility>
 
 #include "control/bounds.hpp"
 #include "scheduler/scheduler.hpp"
+#include "scheduler/thread_values.hpp"
 
 namespace flyball::detail {
 namespace {
@@ -51,20 +53,37 @@ worker::worker(scheduler& owner, std::size_t number)
     : owner_(&owner), number_(number), reader_(owner.queue().reader_for(number)) {}
 
 void worker::run() {
+  const thread_value_scope values;
   current() = this;
-  owner_->prepare_thread(number_);
+  owner_->pin_worker(number_);
   history_ = record::blank;
   serve();
   current() = nullptr;
-  owner_->finish_thread(number_);
+  if (const auto& hook = owner_->settings().on_worker_stop)
+    owner_->errors()->guard([&] { hook(number_); });
+}
+
+// Returns as crew::sleep() does.
+std::optional<clock::time_point> worker::start_up() {
+  const auto& hook = owner_->settings().on_worker_start;
+  if (!hook) return clock::now();
+  owner_->workers().step_aside(*this);
+  frame_ = {};
+  blocking_depth_ = 1;
+  blocked_at_ = clock::now();
+  owner_->errors()->guard([&] { hook(number_); });
+  blocking_depth_ = 0;
+  return owner_->workers().sleep(*this, false);
 }
 
 void worker::serve() {
   task next;
-  for (auto since = clock::now();;) {
+  for (std::optional<clock::time_point> since = start_up(); since; handed_off_ = true) {
     // A worker wakes as a searcher.
     bool searching = true;
-    while (search(next, since)) {
+    while (search(next, *since)) {
+      fruitless_looks_ = 0;
+      handover();
       owner_->workers().found_work();
       if (!work(next)) return;
       if (std::exchange(handed_off_, false)) std::this_thread::yield();
@@ -72,10 +91,19 @@ void worker::serve() {
       if (!searching) break;
       since = timed_until_;
     }
-    const auto woken = owner_->workers().sleep(*this, searching);
-    if (!woken) return;
-    since = *woken;
-    handed_off_ = true;
+    handover();
+    since = owner_->workers().sleep(*this, searching);
+  }
+}
+
+// The producer may have been interrupted by this very thread, and gains nothing from a yield if its
+// priority is lower.
+void worker::wait_for_post() {
+  constexpr std::uint32_t yields = 4;
+  if (++fruitless_looks_ <= yields || !owner_->queue().empty()) {
+    std::this_thread::yield();
+  } else {
+    std::this_thread::sleep_for(50us);
   }
 }
 
@@ -92,7 +120,7 @@ bool worker::search(task& into, clock::time_point since) {
   if (batch_ > 1 && reader_.claimed > 1 && workers.may_spin()) spin_until(since + batch_wait);
   bool found = false;
   for (;;) {
-    if (workers.over_limit()) break;
+    if (workers.must_yield()) break;
     found = take(into);
     timed_until_ = clock::now();
     if (found || timed_until_ - began > longest_search || !workers.may_spin()) break;
@@ -116,18 +144,23 @@ bool worker::work(task& next) {
     execute(next);
     const bool failed = untimed_failures_ > 0;
     keep_books();
-    if (failed && history_ == record::only_failed && workers.give_way(*this)) return false;
+    if (failed && history_ == record::only_failed) {
+      owner_->tidy();
+      if (workers.give_way(*this)) return false;
+    }
     const bool outran_producer =
         batch_ > 1 && reader_.claimed > 1 && reader_.claimed < batch_ / 4 && reader_.home->empty();
-    if (workers.over_limit() || outran_producer || !take(next)) break;
+    if (workers.must_yield() || outran_producer || !take(next)) break;
   }
+  // Or spent tickets would keep a pool that is held from being idle.
+  owner_->tidy();
   checkpoint();
   return true;
 }
 
 void worker::keep_books() {
   crew& workers = owner_->workers();
-  if (duty_.excused.load(std::memory_order_relaxed) && blocking_depth_ == 0) {
+  if (is_excused() && blocking_depth_ == 0) {
     workers.readmit(*this);
     timed_until_ = clock::now();  // a stuck task's time was not counted as busy either
   }
@@ -140,11 +173,61 @@ void worker::execute(task& work) {
   try {
     work();
   } catch (...) {
-    if (frame_.result == outcome::success) frame_.result = outcome::failure;
-    owner_->errors()->report(std::current_exception());
+    if (fail_by_exception()) owner_->errors()->report(std::current_exception());
   }
   work.reset();
   book();
+}
+
+const std::stop_token& worker::stop_token() {
+  frame_.heeds_stop = true;
+  return *scope();
+}
+
+const std::stop_token* worker::scope() const {
+  return frame_.stop != nullptr ? frame_.stop : &owner_->stop_token();
+}
+
+bool worker::fail_by_exception() noexcept {
+  const std::exception_ptr error = std::current_exception();
+  const bool was_stopped = owner_->stopped() || scope()->stop_requested();
+  if (was_stopped && (is_a<task_cancelled>(error) || is_a<pool_closed>(error))) {
+    if (!std::exchange(frame_.booked, true)) owner_->count_cancelled(1);
+    return false;
+  }
+  if (frame_.result == outcome::success) frame_.result = outcome::failure;
+  return true;
+}
+
+void worker::skip_ticket() {
+  frame_.booked = true;
+  owner_->queue().count_spent(-1);
+}
+
+bool worker::has_turn() {
+  // So that tasks which never end share the slots with those in line.
+  constexpr clock::duration longest_turn = 50ms;
+  const census now = owner_->workers().count();
+  return !is_excused() && !now.over_limit() &&
+         (!now.has_line() || clock::now() - turn_began_ < longest_turn);
+}
+
+turn::turn(worker& self, const std::function<bool()>& still_wanted) : self_(&self) {
+  if (self.has_turn()) return;
+  blocking_depth_ = std::exchange(self.blocking_depth_, 0);
+  const clock::time_point since = blocking_depth_ > 0 ? self.blocked_at_ : clock::now();
+  granted_ = self.owner_->workers().await_turn(self, still_wanted);
+  self.turn_began_ = clock::now();
+  self.timed_until_ += self.turn_began_ - since;
+}
+
+turn::~turn() {
+  if (blocking_depth_ == 0) {
+    self_->return_to_slot();
+    return;
+  }
+  self_->enter_blocking();
+  self_->blocking_depth_ = blocking_depth_;
 }
 
 void worker::run_nested(task& work) {
@@ -152,6 +235,23 @@ void worker::run_nested(task& work) {
   frame_.outer = &outer;
   execute(work);
   frame_ = outer;
+  // The tuner must hear of a refusal before the next task starts.
+  if (untimed_failures_ > 0) checkpoint();
+}
+
+void worker::drop_spent() {
+  if (owner_->queue().drop_spent(reader_)) owner_->tidy();
+}
+
+void worker::begin_visit() {
+  frame_ = {};
+  timed_until_ = clock::now();
+}
+
+void worker::end_visit() {
+  checkpoint();
+  owner_->tidy();
+  owner_->workers().see_off(*this);
 }
 
 void worker::book() {
@@ -222,6 +322,7 @@ void worker::checkpoint() {
 }
 
 void worker::ask_to_hold(seconds retry_after) {
+  owner_->workers().hold_until(deadline_after(retry_after));
   const std::lock_guard guard(books_);
   report_.ended += {.retry_after = retry_after};
 }
@@ -246,6 +347,10 @@ void worker::leave_blocking() {
   if (--blocking_depth_ > 0) return;
   owner_->workers().readmit(*this);
   timed_until_ += clock::now() - blocked_at_;
+}
+
+void worker::return_to_slot() {
+  if (is_excused() && blocking_depth_ == 0) owner_->workers().readmit(*this);
 }
 
 worker_report worker::collect() {

@@ -5,13 +5,14 @@
 #include <condition_variable>
 #include <cstddef>
 #include <cstdint>
+#include <functional>
 #include <optional>
 #include <stop_token>
-#include <thread>
 
 #include <flyball/observation.hpp>
 
 #include "scheduler/histogram.hpp"
+#include "scheduler/system_thread.hpp"
 #include "scheduler/task_queue.hpp"
 
 namespace flyball::detail {
@@ -23,9 +24,10 @@ class group_state;
 struct task_frame {
   outcome result = outcome::success;
   bool booked = false;
+  bool heeds_stop = false;  // it has asked for its token
   double weight = 1;
   group_state* group = nullptr;
-  const std::stop_token* stop = nullptr;  // in place of the group's or the pool's
+  const std::stop_token* stop = nullptr;  // in place of the pool's
   const task_frame* outer = nullptr;      // the task that runs this one while waiting for it
 };
 
@@ -64,13 +66,31 @@ class alignas(cache_line) worker {
   [[nodiscard]] std::size_t batch() const { return batch_; }
   // It has woken a thread, which may be waiting for this very core.
   void note_handoff() { handed_off_ = true; }
-  // Runs `work` as a task of its own inside the running one.
+  // The running task's token, and the same as a name for all that is cancelled with it.
+  [[nodiscard]] const std::stop_token& stop_token();
+  [[nodiscard]] const std::stop_token* scope() const;
+  // In a handler for what the running task has thrown. Returns false if that only says that the
+  // task was cut short by its own cancel, and then counts it as cancelled rather than failed.
+  [[nodiscard]] bool fail_by_exception() noexcept;
+  // The running task is a ticket that has turned out to be spent.
+  void skip_ticket();
+
+  // Whether the running task may start another inside itself now. If not, see `turn`.
+  [[nodiscard]] bool has_turn();
   void run_nested(task& work);
+  // After it has run work whose ticket is still queued.
+  void drop_spent();
   void ask_to_hold(seconds retry_after);
   // The time since `began` is not the task's, and its slot was not busy.
   void discount(clock::time_point began);
   void enter_blocking();
   void leave_blocking();
+  // After a wait in which its slot may have been lent.
+  void return_to_slot();
+  // It has seen work that it may not have been able to take, as a post was under way.
+  void wait_for_post();
+  void begin_visit();
+  void end_visit();
 
   // What its thread's latest tasks have come to, other than cache hits and bad items. One that only
   // fails may lack a connection. For its own thread, or while that sleeps.
@@ -79,6 +99,7 @@ class alignas(cache_line) worker {
 
   // From any thread.
   [[nodiscard]] std::size_t number() const { return number_; }
+  [[nodiscard]] bool is_excused() const { return duty_.excused.load(std::memory_order_relaxed); }
   [[nodiscard]] std::uint64_t succeeded() const {
     return succeeded_.load(std::memory_order_relaxed);
   }
@@ -95,7 +116,10 @@ class alignas(cache_line) worker {
     enum class phase : std::uint8_t { vacant, awake, asleep, leaving };
 
     phase now = phase::vacant;
-    std::thread thread;
+    bool guest = false;  // for threads of other pools only
+    bool starting = false;
+    bool in_line = false;
+    system_thread thread;
     std::condition_variable bell;
     clock::time_point woken_at;
     std::uint64_t wakes = 0;
@@ -111,7 +135,10 @@ class alignas(cache_line) worker {
   [[nodiscard]] post& duty() { return duty_; }
 
  private:
+  friend class turn;
+
   void serve();
+  [[nodiscard]] std::optional<clock::time_point> start_up();
   [[nodiscard]] bool take(task& into);
   [[nodiscard]] bool search(task& into, clock::time_point since);
   [[nodiscard]] bool work(task& next);
@@ -125,7 +152,9 @@ class alignas(cache_line) worker {
   bool handed_off_ = false;  // also after being woken: the waker may have yielded its core
   record history_ = record::blank;
   std::uint32_t failures_in_a_row_ = 0;
+  std::uint32_t fruitless_looks_ = 0;
   int blocking_depth_ = 0;
+  clock::time_point turn_began_;
   clock::time_point discounted_until_;  // as one value may be made inside another
   clock::time_point blocked_at_;
 
@@ -150,6 +179,25 @@ class alignas(cache_line) worker {
   histogram runs_;
 
   post duty_;
+};
+
+// Waits for a slot, and keeps the worker on the limit while it exists, also in a blocking_scope.
+// It is false if the pool has stopped, or `still_wanted` has said no meanwhile.
+class turn {
+ public:
+  turn(worker& self, const std::function<bool()>& still_wanted);
+  turn(const turn&) = delete;
+  turn(turn&&) = delete;
+  turn& operator=(const turn&) = delete;
+  turn& operator=(turn&&) = delete;
+  ~turn();
+
+  explicit operator bool() const { return granted_; }
+
+ private:
+  worker* self_;
+  int blocking_depth_ = 0;
+  bool granted_ = true;
 };
 
 }  // namespace flyball::detail

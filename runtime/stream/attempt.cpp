@@ -4,7 +4,7 @@
 
 #include <flyball/errors.hpp>
 
-#include "stream/restart_watch.hpp"
+#include "resilience/restart/rules.hpp"
 
 namespace flyball::detail {
 
@@ -17,6 +17,7 @@ class attempt_runner::queued : public ticket {
     runner_->hand_back(*job_, attempt_end::abandoned);
   }
   [[nodiscard]] static bool spent() noexcept { return false; }
+  [[nodiscard]] const attempt_runner* runner() const { return runner_; }
 
  private:
   attempt_runner* runner_;
@@ -30,56 +31,63 @@ attempt_runner::attempt_runner(const stage_plan& plan, run_signals& signals)
       budget_(plan.retry.budget ? plan.retry.budget
                                 : std::make_shared<retry_budget>(retry_budget_options{
                                       .share = 0.1, .reserve = 100, .per_second = 10})),
-      cancelled_(signals.cancelled.get_token()) {}
+      stop_(signals.stop.get_token()) {}
 
 void attempt_runner::post(event& job, priority level) {
   // The window bounds the run's share of the queue, and the coordinator must never block.
   owner_->post(task(queued(*this, job)), level, when_full::exceed);
 }
 
+task_filter attempt_runner::own_jobs() const {
+  return [this](task& one) {
+    const queued* const job = one.target<queued>();
+    return job != nullptr && job->runner() == this;
+  };
+}
+
+void attempt_runner::recall() noexcept { owner_->cancel_queued(own_jobs()); }
+
+bool attempt_runner::run_queued(worker& self) {
+  task next = owner_->queue().extract_one(own_jobs(), self.reader());
+  if (!next) return false;
+  self.run_nested(next);
+  return true;
+}
+
 void attempt_runner::run(event& job) noexcept {
   worker& self = *worker::current();
-  if (signals_->halted.load(std::memory_order_relaxed)) {
-    self.frame().booked = true;
+  attempt_end how = attempt_end::abandoned;
+  if (!signals_->halted.load(std::memory_order_relaxed))
+    how = plan_->restart ? call_with_restarts(job) : call(job, stop_);
+  if (how != attempt_end::abandoned) {
+    self.book();
+  } else if (!std::exchange(self.frame().booked, true)) {
     owner_->count_cancelled(1);
-    hand_back(job, attempt_end::abandoned);
-    return;
   }
-  if (plan_->restart) {
-    call_with_restarts(job);
-  } else {
-    call(job, cancelled_);
-  }
-  const bool succeeded = self.frame().result == outcome::success;
-  if (!succeeded && !job.error) job.error = std::make_exception_ptr(task_failed());
-  self.book();
-  if (cancelled_.stop_requested()) {
-    hand_back(job, attempt_end::abandoned);
-  } else {
-    hand_back(job, succeeded ? attempt_end::succeeded : attempt_end::failed);
-  }
+  handover();
+  hand_back(job, how);
 }
 
-// All in one task, so that the tuner counts one outcome for the event, and its whole time.
-void attempt_runner::call_with_restarts(event& job) {
-  constexpr std::uint8_t most_restarts = 3;
-  task_frame& frame = worker::current()->frame();
-  for (;; ++job.restarts) {
-    const auto watch = std::make_shared<restart_watch>(*owner_, *plan_->restart, *budget_);
-    if (job.restarts < most_restarts) watch->arm();
-    {
-      const std::stop_callback pass_on(cancelled_, [&] { watch->stop().request_stop(); });
-      call(job, watch->stop().get_token());
-    }
-    const bool cut = watch->end(frame.result == outcome::success && !cancelled_.stop_requested());
-    if (!cut || cancelled_.stop_requested()) return;
-    frame.result = outcome::success;
-    job.error = nullptr;
-    for (event* one = &job; one != nullptr; one = one->next_in_job) one->result().reset();
-  }
+// All on one thread, as the attempts share the event, and the tuner counts its whole time.
+attempt_end attempt_runner::call_with_restarts(event& job) {
+  constexpr std::size_t most_restarts = 3;
+  attempt_end how = attempt_end::abandoned;
+  const auto attempt = [&](const std::string& /*replica*/, const std::stop_token& stop) {
+    job.forget_attempt();
+    how = call(job, stop);
+    if (how == attempt_end::abandoned) this_task::fail();
+    return std::shared_ptr<void>();
+  };
+  const auto [begun, concluded] = restart_in_place(
+      1 + most_restarts, std::make_unique<restart_rules>(plan_->restart, budget_, false), attempt,
+      stop_);
+  job.restarts = static_cast<std::uint8_t>(std::max<std::size_t>(begun, 1) - 1);
+  if (!concluded) return attempt_end::abandoned;
+  worker::current()->frame().booked = true;
+  return how;
 }
 
-void attempt_runner::call(event& job, const std::stop_token& stop) {
+attempt_end attempt_runner::call(event& job, const std::stop_token& stop) {
   task_frame& frame = worker::current()->frame();
   frame.stop = &stop;
   try {
@@ -99,6 +107,14 @@ void attempt_runner::call(event& job, const std::stop_token& stop) {
     job.error = std::current_exception();
   }
   frame.stop = nullptr;
+  // After an error, a handler that never looked at its token has done all its work.
+  if (signals_->is_cancelled() || owner_->stopped() ||
+      (frame.heeds_stop && stop_.stop_requested()) || (job.error && means_shutdown(job.error))) {
+    return attempt_end::abandoned;
+  }
+  if (frame.result == outcome::success) return attempt_end::succeeded;
+  if (!job.error) job.error = std::make_exception_ptr(task_failed());
+  return frame.result == outcome::bad_item ? attempt_end::bad_item : attempt_end::failed;
 }
 
 void attempt_runner::hand_back(event& job, attempt_end how) noexcept {

@@ -4,6 +4,7 @@
 #include <atomic>
 #include <memory>
 #include <stop_token>
+#include <vector>
 
 #include <flyball/detail/stream_core.hpp>
 #include <flyball/priority.hpp>
@@ -16,9 +17,18 @@ namespace flyball::detail {
 
 // What a run's coordinator shares with its workers.
 struct run_signals {
+  // Asks the causes themselves: a handler may see one of them before the run's callback has.
+  [[nodiscard]] bool is_cancelled() const {
+    return cancel.stop_requested() || callers_stop.stop_requested() ||
+           pool_cancelled.load(std::memory_order_relaxed);
+  }
+
   std::shared_ptr<mailbox> post = std::make_shared<mailbox>();
   std::atomic<bool> halted{false};  // no attempt starts
-  std::stop_source cancelled;       // and those under way count for nothing
+  std::stop_source stop;            // for the handlers, after a cancel or an error
+  std::stop_token cancel;           // the user's
+  std::stop_token callers_stop;     // of the task that called run(), if one did
+  std::atomic<bool> pool_cancelled{false};
 };
 
 class alignas(cache_line) attempt_runner {
@@ -29,20 +39,25 @@ class alignas(cache_line) attempt_runner {
   [[nodiscard]] retry_budget& budget() const { return *budget_; }
   // Unless this throws, the job comes back through the mailbox.
   void post(event& job, priority level);
+  // Brings back the jobs that are still queued, without waiting for a worker.
+  void recall() noexcept;
+  // Runs a queued job inside the worker's present task. Returns whether there was one.
+  bool run_queued(worker& self);
 
  private:
   class queued;
 
+  [[nodiscard]] task_filter own_jobs() const;
   void run(event& job) noexcept;
-  void call_with_restarts(event& job);
-  void call(event& job, const std::stop_token& stop);
+  [[nodiscard]] attempt_end call_with_restarts(event& job);
+  [[nodiscard]] attempt_end call(event& job, const std::stop_token& stop);
   void hand_back(event& job, attempt_end how) noexcept;
 
   const stage_plan* plan_;
   run_signals* signals_;
   scheduler* owner_;
   std::shared_ptr<retry_budget> budget_;
-  std::stop_token cancelled_;
+  std::stop_token stop_;
 };
 
 }  // namespace flyball::detail

@@ -21,8 +21,9 @@ void write_checkpoint(const std::filesystem::path& file, std::uint64_t position)
 std::uint64_t read_checkpoint(const std::filesystem::path& file) {
   constexpr std::size_t most_bytes = 4096;
   if (file.empty()) return 0;
+  require_replaceable(file);  // to fail before any work is done
   if (!std::filesystem::exists(file)) {
-    write_checkpoint(file, 0);  // to fail before any work is done
+    write_checkpoint(file, 0);
     return 0;
   }
   std::istringstream words(read_text_file(file, most_bytes));

@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <deque>
 #include <functional>
+#include <limits>
 #include <stdexcept>
 #include <string>
 #include <utility>
@@ -15,6 +16,7 @@
 #include <flyball/errors.hpp>
 
 #include "stream/checkpoint.hpp"
+#include "stream/host_task.hpp"
 #include "stream/prefetch.hpp"
 #include "stream/reader.hpp"
 #include "stream/stage.hpp"
@@ -32,21 +34,28 @@ class coordinator {
         saver_(options),
         reader_(*plan.input, *signals_.post) {
     require(options.window.value_or(1) >= 1, "a stream's window must be at least 1");
+    signals_.cancel = options.cancel;
+    signals_.callers_stop = this_task::stop_token();
+    const bool keeps_failures = plan.input->origin().keeps_failures();
     for (const stage_plan& one : plan.stages) {
-      const stage& added = stages_.emplace_back(one, signals_, leaving_, summary_);
+      stages_.emplace_back(one, one.dead_letter || keeps_failures, signals_, leaving_, summary_);
       doors_.push_back({.in_order = static_cast<bool>(one.key)});
-      watchers_.emplace_back(added.owner().stop_token(), [this] {
-        pool_cancelled_ = true;
-        cancel();
-      });
     }
     doors_.push_back({.in_order = options.ordered});
-    watchers_.emplace_back(options.cancel, [this] { cancel(); });
+    for (const stage& one : stages_) {
+      pools_.push_back(one.owner().errors());
+      watchers_.emplace_back(one.owner().stop_token(), [this] {
+        signals_.pool_cancelled = true;
+        stop_handlers();
+      });
+    }
+    watchers_.emplace_back(signals_.cancel, [this] { stop_handlers(); });
+    watchers_.emplace_back(signals_.callers_stop, [this] { stop_handlers(); });
     watchers_.emplace_back(options.stop, [this] { signals_.post->ring(); });
+    if (worker* const self = worker::current()) host_.emplace(*self, stages_, *signals_.post);
   }
 
   run_summary run() {
-    const blocking_scope waiting;
     for (;;) {
       const bool progressed = step();
       if (!reader_.busy() && posted_jobs() == 0 &&
@@ -55,10 +64,13 @@ class coordinator {
       }
       rest(progressed);
     }
+    host_.reset();
     return conclude();
   }
 
  private:
+  static constexpr std::uint64_t no_horizon = std::numeric_limits<std::uint64_t>::max();
+
   // The way into a stage, or out to the sink.
   struct door {
     bool in_order = false;
@@ -66,8 +78,10 @@ class coordinator {
   };
 
   [[nodiscard]] bool halted() const { return signals_.halted.load(std::memory_order_relaxed); }
+  [[nodiscard]] bool skipping() const { return position_ < saver_.start(); }
+  [[nodiscard]] bool doomed() const { return horizon_ != no_horizon; }
   [[nodiscard]] bool fetching() const {
-    return !ended_ && !error_ && !halted() && !options_->stop.stop_requested();
+    return !ended_ && !error_ && !halted() && !doomed() && !options_->stop.stop_requested();
   }
   [[nodiscard]] std::uint32_t exit_door() const {
     return static_cast<std::uint32_t>(stages_.size());
@@ -82,10 +96,13 @@ class coordinator {
   }
 
   // From any thread.
-  void cancel() noexcept {
+  void stop_handlers() noexcept {
     signals_.halted = true;
-    signals_.cancelled.request_stop();
     signals_.post->ring();
+    std::deque<presence> in_callbacks;
+    for (const auto& pool : pools_) in_callbacks.emplace_back(*pool);
+    signals_.stop.request_stop();
+    while (!in_callbacks.empty()) in_callbacks.pop_back();
   }
 
   // Whatever throws, the run must go on until the workers have returned all its jobs.
@@ -96,6 +113,11 @@ class coordinator {
     } catch (...) {
       if (!error_) error_ = std::current_exception();
       signals_.halted = true;
+      // A pool that drains lets its running tasks finish.
+      const bool drains = std::ranges::any_of(stages_, [](const stage& one) {
+        return one.owner().workers().count().closed() && !one.owner().stopped();
+      });
+      if (!drains || !is_a<pool_closed>(std::current_exception())) stop_handlers();
     }
   }
 
@@ -108,24 +130,41 @@ class coordinator {
       guarded([&] { stages_[job->stage].settle(*job); });
       move_on();
     }
-    if (const auto answer = reader_.collect()) guarded([&] { take_in(*answer); });
+    const std::optional<source_reader::answer> answer = reader_.collect();
+    for (std::size_t left = skipping() ? reader_.take_dropped() : 0; left > 0; --left)
+      receipts_.push_back({.position = position_++});
+    if (answer) guarded([&] { take_in(*answer); });
 
     const clock::time_point now = clock::now();
     ahead_.observe(now - std::exchange(stepped_at_, now),
                    summary_.succeeded + summary_.failed - ended_before);
-    if (fetching() && !reader_.busy()) fetch_more();
+    if (fetching() && !reader_.busy()) fetch_more(now);
     if (!halted()) guarded([&] { start_due(now); });
+    // Events that are given up now make room, and may be what a batch or the source waits for.
+    const bool gave_up = !leaving_.empty();
+    move_on();
+    if (gave_up) signals_.post->ring();
+    if (halted()) recall_jobs(now);
     guarded([&] { send_receipts(); });
     if (!halted() && saver_.due(checkpoint()) <= now) save_checkpoint();
     if (!fetching()) reader_.interrupt();
     return progressed;
   }
 
+  // More than once, as a worker may have been moving some between lanes.
+  void recall_jobs(clock::time_point now) {
+    if (now < next_recall_) return;
+    next_recall_ = now + std::chrono::milliseconds(50);
+    for (stage& one : stages_) {
+      if (one.posted_jobs() > 0) one.runner().recall();
+    }
+  }
+
   void take_in(const source_reader::answer& answer) {
     intake& input = *plan_->input;
     if (input.size() >= answer.asked) ahead_.fetched_in(answer.took);
     for (std::size_t index = 0; index < input.size(); ++index) {
-      if (position_ < saver_.start()) {
+      if (skipping()) {
         receipts_.push_back({.position = position_++});
         continue;
       }
@@ -143,7 +182,7 @@ class coordinator {
     // What was fetched before a source's error is still finished.
     if (answer.error && !error_) error_ = answer.error;
     ended_ = !answer.more && !answer.error;
-    if (ended_ && position_ < saver_.start()) {
+    if (ended_ && skipping()) {
       throw std::runtime_error("flyball: the checkpoint is at event " +
                                std::to_string(saver_.start()) + ", but the source has only " +
                                std::to_string(position_));
@@ -155,6 +194,7 @@ class coordinator {
       guarded([&] {
         const std::uint32_t left = one->stage;
         if (one->error) {
+          if (!stages_[left].has_outlet()) horizon_ = std::min(horizon_, one->position);
           one->failed_in = left;
           one->stage = exit_door();
           for (std::uint32_t skipped = left + 1; skipped < exit_door(); ++skipped) admit(skipped);
@@ -188,8 +228,8 @@ class coordinator {
 
   void pass(event& one) {
     if (one.stage < exit_door()) {
-      stages_[one.stage].enter(one);
-    } else if (!sink_broken_) {
+      if (one.position < horizon_) stages_[one.stage].enter(one);
+    } else if (!sink_broken_ && !signals_.is_cancelled()) {
       sink_broken_ = true;  // until it has returned
       hand_over(one);
       sink_broken_ = false;
@@ -202,7 +242,7 @@ class coordinator {
       if (*sink_) (*sink_)(one.value());
     } else if (const auto& dead_letter = plan_->stages[one.failed_in].dead_letter) {
       dead_letter(one.value(), one.error);
-    } else if (plan_->input->origin().keeps_failures()) {
+    } else if (stages_[one.failed_in].has_outlet()) {
       note.fate = event_fate::failed;
       note.error = one.error;
     } else {
@@ -222,7 +262,7 @@ class coordinator {
     bool none_coming = !reader_.busy();
     for (stage& one : stages_) {
       const bool has_all = !fetching() && one.runnable() == one.events();
-      one.start_due(now, none_coming && (has_all || one.posted_jobs() == 0));
+      one.start_due(now, doomed() || (none_coming && (has_all || one.posted_jobs() == 0)));
       none_coming = none_coming && one.events() == 0;
     }
   }
@@ -238,13 +278,17 @@ class coordinator {
     return options_->window.value_or(std::max(usual, 4 * events_at_once()));
   }
 
-  void fetch_more() {
+  void fetch_more(clock::time_point now) {
     const std::size_t room = window() - std::min(window(), live_.size());
     std::size_t runnable = 0;
     for (const stage& one : stages_) runnable += one.runnable();
-    std::uint64_t count = ahead_.to_fetch(events_at_once(), runnable, room);
-    if (position_ < saver_.start())
-      count = std::min<std::uint64_t>(room, saver_.start() - position_);
+    std::size_t count = ahead_.to_fetch(events_at_once(), runnable, room);
+    if (skipping()) {
+      reader_.ask_to_skip(std::min<std::uint64_t>(room, saver_.start() - position_),
+                          std::max<std::size_t>(count, 1));
+      return;
+    }
+    for (stage& one : stages_) count = one.allow_fetch(count, now);
     if (count > 0) reader_.ask(count);
   }
 
@@ -269,14 +313,20 @@ class coordinator {
     clock::time_point until = halted() ? clock::time_point::max() : saver_.due(checkpoint());
     std::size_t backlog = 0;
     for (const stage& one : stages_) {
-      if (!halted()) until = std::min(until, one.next_due());
+      if (!halted()) until = std::min(until, one.next_due(stepped_at_));
       backlog += one.posted_jobs() - std::min(one.posted_jobs(), one.limit());
     }
     // Being woken costs more than a small task, so under a backlog jobs are collected in bulk.
     const std::size_t jobs = progressed ? std::max<std::size_t>(backlog / 3, 1) : 1;
     // A limit can rise while no job ends, and then needs more events.
     if (posted_jobs() > 0) until = std::min(until, stepped_at_ + (jobs > 1 ? 1ms : 50ms));
-    signals_.post->await(jobs, until);
+    // A source may wait for the receipts of skipped events.
+    if (skipping()) until = std::min(until, stepped_at_ + 1ms);
+    if (host_) {
+      host_->rest(jobs, until, !halted());
+    } else {
+      signals_.post->await(jobs, until);
+    }
   }
 
   run_summary conclude() {
@@ -292,7 +342,8 @@ class coordinator {
     });
     guarded([&] { plan_->input->origin().finish(); });
     if (error_) std::rethrow_exception(error_);
-    if (pool_cancelled_ && !summary_.complete) throw pool_closed();
+    if (signals_.pool_cancelled && !summary_.complete) throw pool_closed();
+    if (signals_.callers_stop.stop_requested() && !summary_.complete) throw task_cancelled();
     return summary_;
   }
 
@@ -314,9 +365,13 @@ class coordinator {
   bool ended_ = false;
   bool sink_broken_ = false;
   bool saver_broken_ = false;
-  std::atomic<bool> pool_cancelled_{false};
+  // A failure here will end the run, so no later event may enter a stage.
+  std::uint64_t horizon_ = no_horizon;
+  clock::time_point next_recall_;
   std::exception_ptr error_;
   source_reader reader_;
+  std::optional<host_task> host_;
+  std::vector<std::shared_ptr<error_box>> pools_;  // for as long as the watchers may run
   std::deque<std::stop_callback<std::function<void()>>> watchers_;
 };
 
@@ -325,7 +380,18 @@ class coordinator {
 run_summary run_stream(stream_plan plan, const std::function<void(box&)>& sink,
                        const run_options& options) {
   require(plan.input != nullptr, "a stream can be run only once");
-  return coordinator(plan, sink, options).run();
+  std::optional<coordinator> run;
+  try {
+    run.emplace(plan, sink, options);
+  } catch (...) {
+    // The run is over, and whoever feeds its source must hear of that. The first error counts.
+    try {
+      plan.input->origin().finish();
+    } catch (...) {  // NOLINT(bugprone-empty-catch)
+    }
+    throw;
+  }
+  return run->run();
 }
 
 }  // namespace flyball::detail

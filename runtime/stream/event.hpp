@@ -10,9 +10,21 @@
 
 #include <flyball/detail/stream_core.hpp>
 
+#include "scheduler/spin.hpp"
+
 namespace flyball::detail {
 
-enum class attempt_end : std::uint8_t { succeeded, failed, abandoned };
+enum class attempt_end : std::uint8_t { succeeded, failed, bad_item, abandoned };
+
+// What the retry desk remembers of a job.
+struct retry_record {
+  clock::time_point failed_at;
+  std::uint64_t streak = 0;
+  std::uint32_t pardoned_attempt = 0;
+  std::uint8_t pardons = 0;  // attempts that do not count
+  bool suspect = false;      // it has failed while others succeeded
+  bool was_victim = false;   // of an outage, before its present attempt
+};
 
 // A job is what one task handles: an event, or the first of a batch with the others behind it. From
 // being posted until it is taken from the mailbox, a job belongs to a worker, except for the fields
@@ -20,6 +32,11 @@ enum class attempt_end : std::uint8_t { succeeded, failed, abandoned };
 struct event {
   [[nodiscard]] box& value() { return boxes[side]; }
   [[nodiscard]] box& result() { return boxes[side ^ 1U]; }
+  // Makes the job ready for another attempt.
+  void forget_attempt() {
+    error = nullptr;
+    for (event* one = this; one != nullptr; one = one->next_in_job) one->result().reset();
+  }
 
   event* next = nullptr;  // in a queue, the mailbox or the free list
   event* next_in_job = nullptr;
@@ -37,6 +54,7 @@ struct event {
   std::uint64_t position = 0;
   event* older = nullptr;
   event* newer = nullptr;
+  retry_record retry;
 };
 
 class event_queue {

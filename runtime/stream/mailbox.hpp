@@ -38,6 +38,11 @@ class mailbox : public std::enable_shared_from_this<mailbox> {
     return std::exchange(jobs_, {});
   }
 
+  [[nodiscard]] bool has_jobs() {
+    const std::lock_guard guard(lock_);
+    return count_ > 0;
+  }
+
   // Until someone rings, the time comes or that many jobs are in.
   void await(std::size_t jobs, clock::time_point until) {
     {

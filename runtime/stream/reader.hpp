@@ -29,12 +29,18 @@ class source_reader {
 
   [[nodiscard]] bool busy() const { return busy_; }
   void ask(std::size_t most);
+  // For events that are only to be skipped. It fetches a few at a time, and drops all but the last
+  // batch, which is the answer. The others must be acknowledged meanwhile.
+  void ask_to_skip(std::size_t count, std::size_t at_a_time);
+  [[nodiscard]] std::size_t take_dropped() { return dropped_.exchange(0); }
   [[nodiscard]] std::optional<answer> collect();
   // A fetch that waits for input returns, and so does every later one.
   void interrupt() { interrupt_.request_stop(); }
 
  private:
   void serve(const std::stop_token& leave);
+  void fetch(std::size_t most);
+  void skip(std::size_t count);
 
   intake* input_;
   mailbox* post_;
@@ -43,6 +49,9 @@ class source_reader {
   std::mutex mutex_;
   std::condition_variable_any asked_;
   std::size_t wanted_ = 0;
+  std::size_t skip_size_ = 0;         // 0 unless it is asked to skip
+  std::optional<seconds> skip_time_;  // for each event, at the last size
+  std::atomic<std::size_t> dropped_{0};
   answer answer_;
   std::atomic<bool> answered_{false};
   std::jthread thread_;

@@ -1,7 +1,7 @@
 #include "stream/stage.hpp"
 
 #include <algorithm>
-#include <cmath>
+#include <random>
 #include <stdexcept>
 #include <utility>
 
@@ -18,21 +18,23 @@ std::size_t events_in(const event& job) {
 
 }  // namespace
 
-stage::stage(const stage_plan& plan, run_signals& signals, event_queue& leaving,
+stage::stage(const stage_plan& plan, bool has_outlet, run_signals& signals, event_queue& leaving,
              run_summary& summary)
     : runner_(plan, signals),
       plan_(&plan),
+      has_outlet_(has_outlet),
       signals_(&signals),
       leaving_(&leaving),
-      summary_(&summary) {
+      summary_(&summary),
+      retries_(
+          plan.retry, runner_.budget(),
+          [this](clock::time_point time) { return owner().steering().overshoots().judge(time); },
+          summary.retries_refused, std::random_device()()) {
   constexpr std::size_t largest_batch = 1'000'000;
-  require(plan.retry.max_attempts >= 1, "max_attempts must be at least 1");
-  require(plan.retry.backoff >= seconds(0) && plan.retry.max_backoff >= seconds(0),
-          "backoff and max_backoff must be 0 or more");
   require(batch_size() >= 1 && batch_size() <= largest_batch,
           "a batch's max_size must be from 1 to 1,000,000");
   require(!plan.batch || plan.batch->max_wait >= seconds(0), "max_wait must be 0 or more");
-  if (owner().own_worker() != nullptr && !owner().workers().has_others()) {
+  if (owner().own_worker() != nullptr && owner().workers().max_threads() == 1) {
     throw std::logic_error("flyball: a task cannot run a stream on a pool with no other thread");
   }
 }
@@ -44,6 +46,7 @@ std::size_t stage::limit() const {
 void stage::enter(event& one) {
   one.next_in_job = nullptr;
   one.attempts = 0;
+  one.retry = {};
   if (plan_->key) {
     try {
       one.key = plan_->key(one.value());
@@ -91,36 +94,29 @@ void stage::settle(event& job) {
   --posted_jobs_;
   runnable_ -= events_in(job);
   summary_->restarts += std::exchange(job.restarts, 0);
-  if (job.ended == attempt_end::abandoned) {
-    // The run is halted, or else the pool was cancelled under it.
-    if (signals_->halted) return;
-    throw pool_closed();
+  if (job.ended == attempt_end::succeeded) {
+    retries_.succeeded(job, clock::now);
+    let_go(job);
+  } else if (job.ended != attempt_end::abandoned) {
+    retries_.failed(job, clock::now());
+  } else if (!signals_->halted && !signals_->is_cancelled()) {
+    throw pool_closed();  // its own, or one that the handler uses
   }
-  if (job.ended == attempt_end::failed && schedule_retry(job)) return;
+  let_lost_go();
+}
+
+void stage::let_go(event& job) {
   for (event* one = &job; one != nullptr; one = one->next_in_job) {
     --events_;
     if (one != &job) one->error = job.error;
     leaving_->push(*one);
-    if (plan_->key) release_key(*one);
   }
+  if (!plan_->key || (job.error && !has_outlet_)) return;
+  for (const event* one = &job; one != nullptr; one = one->next_in_job) release_key(*one);
 }
 
-bool stage::schedule_retry(event& job) {
-  const retry_options& rules = plan_->retry;
-  if (job.attempts >= rules.max_attempts || (rules.only_if && !rules.only_if(job.error))) {
-    return false;
-  }
-  if (!runner_.budget().try_spend(clock::now().time_since_epoch())) {
-    ++summary_->retries_refused;
-    return false;
-  }
-  job.error = nullptr;
-  for (event* one = &job; one != nullptr; one = one->next_in_job) one->result().reset();
-  constexpr std::uint32_t most_doublings = 60;
-  const seconds full = std::min(
-      rules.backoff * std::exp2(std::min(job.attempts - 1, most_doublings)), rules.max_backoff);
-  retries_.emplace(deadline_after(full * std::uniform_real_distribution(0.5, 1.0)(jitter_)), &job);
-  return true;
+void stage::let_lost_go() {
+  while (event* const job = retries_.next_lost()) let_go(*job);
 }
 
 void stage::release_key(const event& one) {
@@ -133,18 +129,20 @@ void stage::release_key(const event& one) {
 }
 
 void stage::start_due(clock::time_point now, bool flush) {
-  while (!retries_.empty() && retries_.begin()->first <= now) {
-    event& job = *retries_.extract(retries_.begin()).mapped();
-    runnable_ += events_in(job);
+  if (unearned_ > 0) runner_.budget().earn(std::exchange(unearned_, 0));
+  retries_.advance(now);
+  let_lost_go();
+  while (event* const job = retries_.next_retry()) {
+    job->forget_attempt();
+    runnable_ += events_in(*job);
     ++summary_->retries;
-    start(job, priority::high);  // others may be waiting for it, in its key's queue or at the sink
+    start(*job, priority::high);  // others may be waiting for it, in its key's queue or at the sink
   }
   if (batch_count_ > 0 && (flush || batch_due_ <= now)) start_batch();
-  if (unearned_ > 0) runner_.budget().earn(std::exchange(unearned_, 0));
 }
 
-clock::time_point stage::next_due() const {
-  return retries_.empty() ? batch_due_ : std::min(batch_due_, retries_.begin()->first);
+clock::time_point stage::next_due(clock::time_point now) const {
+  return std::min(batch_due_, retries_.next_due(now));
 }
 
 }  // namespace flyball::detail

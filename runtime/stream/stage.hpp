@@ -2,26 +2,32 @@
 #pragma once
 
 #include <cstddef>
-#include <map>
-#include <random>
 #include <unordered_map>
 
 #include "stream/attempt.hpp"
+#include "stream/retry_desk.hpp"
 
 namespace flyball::detail {
 
 class stage {
  public:
   // Events that have succeeded or failed for good are put in `leaving`, the latter with an error.
-  stage(const stage_plan& plan, run_signals& signals, event_queue& leaving, run_summary& summary);
+  // Without `has_outlet` such a failure ends the run, and its key is never released.
+  stage(const stage_plan& plan, bool has_outlet, run_signals& signals, event_queue& leaving,
+        run_summary& summary);
 
   void enter(event& one);
   void settle(event& job);
   // Starts the retries that are due, and the batch if it is due or with `flush`.
   void start_due(clock::time_point now, bool flush);
-  [[nodiscard]] clock::time_point next_due() const;
+  [[nodiscard]] clock::time_point next_due(clock::time_point now) const;
+  [[nodiscard]] std::size_t allow_fetch(std::size_t wanted, clock::time_point now) {
+    return retries_.allow_fetch(wanted, now);
+  }
 
   [[nodiscard]] scheduler& owner() const { return runner_.owner(); }
+  [[nodiscard]] attempt_runner& runner() { return runner_; }
+  [[nodiscard]] bool has_outlet() const { return has_outlet_; }
   [[nodiscard]] std::size_t events() const { return events_; }
   [[nodiscard]] std::size_t posted_jobs() const { return posted_jobs_; }
   // Events that wait for nothing but a worker or a fuller batch.
@@ -33,11 +39,13 @@ class stage {
   void make_runnable(event& one);
   void start_batch();
   void start(event& job, priority level);
-  [[nodiscard]] bool schedule_retry(event& job);
+  void let_go(event& job);
+  void let_lost_go();
   void release_key(const event& one);
 
   attempt_runner runner_;
   const stage_plan* plan_;
+  bool has_outlet_;
   run_signals* signals_;
   event_queue* leaving_;
   run_summary* summary_;
@@ -54,8 +62,7 @@ class stage {
   std::size_t batch_count_ = 0;
   clock::time_point batch_due_ = clock::time_point::max();
 
-  std::multimap<clock::time_point, event*> retries_;
-  std::minstd_rand jitter_{std::random_device()()};
+  retry_desk retries_;
 };
 
 }  // namespace flyball::detail

@@ -2,19 +2,67 @@
 
 #include <fcntl.h>
 #include <poll.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include <array>
-#include <atomic>
 #include <cerrno>
 #include <cstdio>
 #include <cstdlib>
+#include <random>
 #include <stdexcept>
 #include <system_error>
 
 #include "support/text.hpp"
 
 namespace flyball::detail {
+namespace {
+
+// A new file that is to take the place of another in the same folder.
+class draft {
+ public:
+  // `path` is for error messages.
+  draft(const std::filesystem::path& folder, mode_t mode, const std::filesystem::path& path) {
+    // Not the process's number, which containers share.
+    std::random_device chance;
+    while (!file_) {
+      name_ = folder / (".flyball-" + std::to_string(chance()) + ".tmp");
+      file_ = descriptor(::open(name_.c_str(), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, mode));
+      if (!file_ && errno != EEXIST) throw_file_error("write", path);
+    }
+  }
+  draft(const draft&) = delete;
+  draft(draft&&) = delete;
+  draft& operator=(const draft&) = delete;
+  draft& operator=(draft&&) = delete;
+  ~draft() {
+    if (!name_.empty()) ::unlink(name_.c_str());
+  }
+
+  [[nodiscard]] int file() const { return file_.get(); }
+  [[nodiscard]] bool rename_to(const std::filesystem::path& target) {
+    if (std::rename(name_.c_str(), target.c_str()) != 0) return false;
+    name_.clear();
+    return true;
+  }
+
+ private:
+  std::filesystem::path name_;
+  descriptor file_;
+};
+
+std::filesystem::path folder_of(const std::filesystem::path& file) {
+  return file.has_parent_path() ? file.parent_path() : ".";
+}
+
+// As far as it is permitted and the file system has them. A change of owner clears some modes.
+void copy_owner_and_mode(const struct stat& old, int file) {
+  [[maybe_unused]] const bool has_group = ::fchown(file, old.st_uid, old.st_gid) == 0 ||
+                                          ::fchown(file, static_cast<uid_t>(-1), old.st_gid) == 0;
+  ::fchmod(file, old.st_mode & ALLPERMS);
+}
+
+}  // namespace
 
 void throw_file_error(std::string_view action, const std::filesystem::path& path) {
   const int error = errno;
@@ -79,20 +127,37 @@ std::string read_text_file(const std::filesystem::path& path, std::size_t most_b
   return decode_text(std::move(bytes));
 }
 
-void replace_file(const std::filesystem::path& path, std::string_view contents) {
-  static std::atomic<unsigned> serial{0};
-  std::filesystem::path draft = path;
-  draft += "." + std::to_string(::getpid()) + "-" + std::to_string(serial++) + ".tmp";
-  const descriptor file(::open(draft.c_str(), O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0666));
-  if (!file) throw_file_error("write", path);
-  try {
-    write_all(file.get(), contents, path);
-    if (::fsync(file.get()) != 0) throw_file_error("write", path);
-    if (std::rename(draft.c_str(), path.c_str()) != 0) throw_file_error("replace", path);
-  } catch (...) {
-    ::unlink(draft.c_str());
-    throw;
+std::filesystem::path regular_target(const std::filesystem::path& path) {
+  constexpr int most_links = 40;  // as in Linux
+  std::error_code unknown;        // which is left for the use of the file to report
+  const std::filesystem::file_status found = std::filesystem::status(path, unknown);
+  if (exists(found) && !is_regular_file(found))
+    throw std::runtime_error("flyball: " + path.string() + " is not a regular file");
+  std::filesystem::path target = path;
+  for (int links = 0; std::filesystem::is_symlink(target, unknown); ++links) {
+    errno = ELOOP;
+    if (links == most_links) throw_file_error("follow", path);
+    target = target.parent_path() / std::filesystem::read_symlink(target);
   }
+  return target;
+}
+
+void require_replaceable(const std::filesystem::path& path) {
+  const draft trial(folder_of(regular_target(path)), 0600, path);
+}
+
+void replace_file(const std::filesystem::path& path, std::string_view contents) {
+  const std::filesystem::path target = regular_target(path);
+  struct stat old{};
+  const bool replaces = ::stat(target.c_str(), &old) == 0;
+  draft fresh(folder_of(target), replaces ? 0600 : 0666, path);
+  if (replaces) copy_owner_and_mode(old, fresh.file());
+  write_all(fresh.file(), contents, path);
+  if (::fsync(fresh.file()) != 0) throw_file_error("write", path);
+  if (!fresh.rename_to(target)) throw_file_error("replace", path);
+  // Some folders cannot be read, and some file systems cannot sync one.
+  const descriptor folder(::open(folder_of(target).c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
+  if (folder && ::fsync(folder.get()) != 0 && errno != EINVAL) throw_file_error("sync", path);
 }
 
 }  // namespace flyball::detail

@@ -47,7 +47,13 @@ void write_all(int file, std::string_view bytes, const std::filesystem::path& pa
 // Decoded with decode_text(). Throws std::runtime_error beyond `most_bytes`.
 [[nodiscard]] std::string read_text_file(const std::filesystem::path& path, std::size_t most_bytes);
 
-// Readers see the old contents or the new, also after a crash.
+// The file that `path` leads to through symbolic links, which need not exist yet. Throws
+// std::runtime_error if it is there and is not a regular file.
+[[nodiscard]] std::filesystem::path regular_target(const std::filesystem::path& path);
+// Throws now what replace_file() would throw for the kind of file or for its folder.
+void require_replaceable(const std::filesystem::path& path);
+// Readers see the old contents or the new, also after a power cut. The file keeps its mode, and its
+// owner where that is permitted.
 void replace_file(const std::filesystem::path& path, std::string_view contents);
 
 }  // namespace flyball::detail

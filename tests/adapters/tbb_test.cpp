@@ -39,7 +39,7 @@ TEST(FlowNode, AnErrorCancelsTheGraphAndComesOutOfWaitForAll) {
   });
   for (int number = 0; number < 5000; ++number) failing.try_put(number);
   EXPECT_EQ(error_of([&] { graph.wait_for_all(); }), "boom");
-  EXPECT_LT(calls, 5000);
+  EXPECT_EQ(calls, 1);
 }
 
 TEST(FlowNode, ACancelledPoolDoesNotLeaveTheGraphWaiting) {
@@ -53,6 +53,35 @@ TEST(FlowNode, ACancelledPoolDoesNotLeaveTheGraphWaiting) {
     workers.shutdown(shutdown_mode::cancel);
   });
   EXPECT_THROW(graph.wait_for_all(), task_cancelled);
+}
+
+TEST(FlowNode, ACancelledGraphDoesNotWaitForAPausedPool) {
+  pool workers(fixed(1));
+  workers.pause();
+  flow::graph graph;
+  tbb::node<int> never(graph, workers, [](int) { FAIL(); });
+  never.try_put(1);
+  const std::jthread user([&] {
+    await([&] { return workers.stats().queued == 1; });
+    graph.cancel();
+  });
+  graph.wait_for_all();
+  EXPECT_EQ(workers.stats().cancelled, 1);
+}
+
+TEST(FlowNode, AResetRestoresItsBodyIfAsked) {
+  pool workers(fixed(1));
+  flow::graph graph;
+  std::string counts;
+  tbb::node<int, char> count(graph, workers, [next = '1'](int) mutable { return next++; });
+  flow::function_node<char> keep(graph, flow::serial, [&](char digit) { counts += digit; });
+  flow::make_edge(count, keep);
+  for (const auto how : {flow::rf_reset_protocol, flow::rf_reset_protocol, flow::rf_reset_bodies}) {
+    graph.reset(how);
+    count.try_put(0);
+    graph.wait_for_all();
+  }
+  EXPECT_EQ(counts, "121");
 }
 
 }  // namespace

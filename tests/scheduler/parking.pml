@@ -1,4 +1,4 @@
-/* The park, wake and retire protocol of runtime/scheduler/crew.cpp, for the Spin model checker.
+/* The park, wake and retire protocol of runtime/scheduler/crew*.cpp, for the Spin model checker.
 
    Tasks meet at a barrier of LIMIT, so every one must start while the others are still running.
    A lost wake-up leaves a task queued or a worker at the barrier: an invalid end state.
@@ -8,13 +8,18 @@
    later time, in order, as on ARM. A consumer may also see a stale "empty" in take(), which uses
    weaker loads.
 
-   -DNO_RECHECK, -DNO_CHAIN and -DNO_LOCK_CHECK each remove one step that the protocol needs. */
+   A new thread may step aside for its start hook. One task may ask for a retry-after, and then
+   wait in line for a turn to run work that it awaits.
+
+   -DNO_RECHECK, -DNO_CHAIN, -DNO_LOCK_CHECK and -DNO_TURNS each remove one step that the protocol
+   needs. */
 
 #define LIMIT 2
 #define PRODUCERS 2
 
 bool mutex;
-byte holding, searching, threads, leaving;
+byte holding, searching, threads, leaving, starting;
+bool held, was_held, in_line;
 
 bool locked[PRODUCERS];
 byte queued[PRODUCERS];
@@ -23,7 +28,7 @@ mtype = { vacant, awake, asleep, going };
 mtype phase[LIMIT] = vacant;
 byte arrived;
 
-#define slots (LIMIT - leaving)
+#define slots (held -> 0 : LIMIT - leaving - starting - in_line)
 #define needs_searcher (searching == 0 && holding < slots)
 
 inline lock() { atomic { !mutex -> mutex = true } }
@@ -47,7 +52,7 @@ inline look(found) {
 /* Under the mutex, which it releases. Wakes a sleeper, or else starts a thread. */
 inline wake_locked() {
   if
-  :: needs_searcher ->
+  :: needs_searcher && (phase[0] == asleep || phase[1] == asleep || holding + starting < LIMIT) ->
     atomic {
       holding++;
       searching++;
@@ -65,6 +70,31 @@ inline wake_locked() {
   :: else
   fi;
   mutex = false
+}
+
+/* Under the mutex, which it releases. */
+inline republish_and_wake() {
+#ifndef NO_TURNS
+  if
+  :: atomic { in_line && !held && holding < LIMIT -> holding++; in_line = false }
+  :: else
+  fi;
+#endif
+  look(found);
+  if
+  :: found -> wake_locked()
+  :: else -> mutex = false
+  fi
+}
+
+proctype timer() {
+  bool found;
+  byte i;
+end:
+  held;
+  lock();
+  held = false;
+  republish_and_wake()
 }
 
 proctype store_buffer(byte lane) {
@@ -88,9 +118,26 @@ proctype worker(byte me) {
   byte i;
 end_vacant:
   phase[me] == awake;
+  if
+  :: skip
+  :: lock();
+    atomic { holding--; searching--; starting++ };
+    if
+    :: phase[1 - me] == asleep || queued[0] + queued[1] > starting -> republish_and_wake()
+    :: else -> mutex = false
+    fi;
+    /* The start hook runs here. */
+    lock();
+    starting--;
+    goto recheck
+  fi;
 search:
   searcher = true;
 take:
+  if
+  :: holding > slots || in_line -> goto sleep
+  :: else
+  fi;
   if
   :: atomic { queued[0] > 0 -> queued[0]-- }
   :: atomic { queued[1] > 0 -> queued[1]-- }
@@ -116,6 +163,14 @@ take:
 #endif
   :: else
   fi;
+  if
+  :: skip
+  :: atomic { !mutex && !was_held -> held = true; was_held = true };
+    lock();
+    atomic { holding--; in_line = true };
+    republish_and_wake();
+    !in_line
+  fi;
   arrived++;
   arrived >= LIMIT;
   goto take;
@@ -123,6 +178,8 @@ take:
 sleep:
   lock();
   atomic { holding--; searching = searching - searcher };
+recheck:
+  skip;
 #ifndef NO_RECHECK
   if
   :: needs_searcher ->
@@ -143,11 +200,7 @@ end_asleep:
   /* The stop hook runs here, and the slot is not offered until it has. */
   lock();
   atomic { phase[me] = vacant; leaving--; threads-- };
-  look(found);
-  if
-  :: found -> wake_locked()
-  :: else -> mutex = false
-  fi;
+  republish_and_wake();
   goto end_vacant
 }
 
@@ -156,7 +209,7 @@ init {
     /* Both workers have just been woken and will find nothing, or something. */
     phase[0] = awake; phase[1] = awake;
     holding = 2; searching = 2; threads = 2;
-    run worker(0); run worker(1); run producer(0); run producer(1)
+    run worker(0); run worker(1); run producer(0); run producer(1); run timer()
   };
   arrived == PRODUCERS
 }

@@ -2,12 +2,12 @@
 #include <pthread.h>
 
 #include <array>
-#include <coroutine>
 #include <memory>
 #include <mutex>
 #include <numeric>
 #include <set>
 
+#include "scheduler/coroutine.hpp"
 #include "scheduler/pools.hpp"
 
 namespace flyball::test {
@@ -297,18 +297,6 @@ TEST(Pool, CanBeDestroyedByItsOwnTask) {
   EXPECT_EQ(runs, 101);
   std::this_thread::sleep_for(50ms);  // the thread ends on its own
 }
-
-// NOLINTBEGIN(readability-convert-member-functions-to-static): the language calls them on an object
-struct detached {
-  struct promise_type {
-    detached get_return_object() { return {}; }
-    std::suspend_never initial_suspend() { return {}; }
-    std::suspend_never final_suspend() noexcept { return {}; }
-    void return_void() {}
-    void unhandled_exception() { std::terminate(); }
-  };
-};
-// NOLINTEND(readability-convert-member-functions-to-static)
 
 detached hop(pool* workers, std::string* story) {
   const auto before = std::this_thread::get_id();

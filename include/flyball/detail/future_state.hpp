@@ -10,10 +10,12 @@
 #include <memory>
 #include <mutex>
 #include <optional>
+#include <stop_token>
 #include <type_traits>
 #include <utility>
 #include <variant>
 
+#include <flyball/detail/awaited.hpp>
 #include <flyball/detail/task.hpp>
 #include <flyball/time.hpp>
 
@@ -30,33 +32,27 @@ template <class Clock, class Duration>
   return seconds(deadline.time_since_epoch()) - seconds(Clock::now().time_since_epoch());
 }
 
-class future_core {
+class future_core : public awaited {
  public:
-  explicit future_core(scheduler& owner);
-  future_core(const future_core&) = delete;
-  future_core(future_core&&) = delete;
-  future_core& operator=(const future_core&) = delete;
-  future_core& operator=(future_core&&) = delete;
-  virtual ~future_core() = default;
+  // Whether a ticket in the queue stands for its work, or a race of attempts settles it.
+  enum class origin : std::uint8_t { ticket, race };
 
-  // The queue and a waiting task both try to run it; whichever claims it first does.
+  future_core(scheduler& owner, origin from);
+
+  // The ticket, a waiting task and a cancel all try to claim it, and the first has its way.
   void run();
-  bool cancel() noexcept;
-  // As run(), from any thread, for a result that other tasks have already worked out.
-  void settle(const std::shared_ptr<error_box>& errors) noexcept {
-    if (claimed_.exchange(true, std::memory_order_acq_rel)) return;
-    try {
-      compute();
-    } catch (...) {
-      error_ = std::current_exception();
-      errors_ = errors;
-    }
-    finish();
-  }
+  bool run_unstarted(worker& self) override;
+  bool cancel() noexcept { return cancel_as(fate::cancelled); }
+  void cut_off() noexcept final { cancel_as(fate::cut_off); }
   [[nodiscard]] bool claimed() const { return claimed_.load(std::memory_order_relaxed); }
 
+  // For a race, from any thread. An error that nobody collects goes to `errors`, if given.
+  void settle(const std::shared_ptr<error_box>& errors) noexcept;
+  // Whether an attempt is waiting for a thread.
+  void offer_attempt(bool offered) noexcept;
+
   [[nodiscard]] bool ready() const { return (flags_.load(std::memory_order_acquire) & done) != 0; }
-  [[nodiscard]] bool cancelled() const { return ready() && cancelled_; }
+  [[nodiscard]] bool cancelled() const { return ready() && fate_ != fate::ran; }
   void wait();
   [[nodiscard]] bool wait_for(seconds timeout);
   // After wait(): throws the error, if there is one.
@@ -64,26 +60,42 @@ class future_core {
   // The future is gone. An error that it has not delivered goes to the pool.
   void abandon() noexcept;
 
+  [[nodiscard]] bool over() const final { return ready(); }
+  [[nodiscard]] bool has_unstarted() final;
+  void sleep_until(std::chrono::steady_clock::time_point deadline, bool helping) final;
+
  private:
+  enum class fate : std::uint8_t { ran, cancelled, cut_off };
   static constexpr unsigned done = 1;
-  static constexpr unsigned awaited = 2;
+  static constexpr unsigned has_sleeper = 2;
   static constexpr unsigned abandoned = 4;
+  static constexpr unsigned on_offer = 8;
 
   virtual void compute() = 0;
   virtual void drop_body() noexcept = 0;
+  [[nodiscard]] bool claim() { return !claimed_.exchange(true, std::memory_order_acq_rel); }
+  void execute(worker& self);
+  void compute_as_task(worker& self) noexcept;
+  bool cancel_as(fate how) noexcept;
   void finish() noexcept;
+  void wake_sleeper();
   void report_lost_error() noexcept;
 
   const scheduler* owner_;  // only compared: the pool may be gone
   std::weak_ptr<scheduler> pool_;
   std::uint32_t process_;
+  origin origin_;
   std::atomic<bool> claimed_{false};
-  bool cancelled_ = false;
+  fate fate_ = fate::ran;
   std::atomic<unsigned> flags_{0};
+  // If a task made it that can be cancelled without this pool: the address of that task's token,
+  // which is only compared, and the means to pass such a cancel on.
+  const std::stop_token* scope_ = nullptr;
+  std::stop_source stop_{std::nostopstate};
   std::exception_ptr error_;
-  std::shared_ptr<error_box> errors_;  // set with an error
+  std::shared_ptr<error_box> errors_;  // set with an error that must not be lost
   std::mutex mutex_;
-  std::condition_variable finished_;
+  std::condition_variable changed_;
 };
 
 template <class T>
@@ -127,7 +139,8 @@ template <class F>
 class future_task final : public future_state<future_result<F>> {
  public:
   future_task(scheduler& owner, F body)
-      : future_state<future_result<F>>(owner), body_(std::move(body)) {}
+      : future_state<future_result<F>>(owner, future_core::origin::ticket),
+        body_(std::move(body)) {}
 
  private:
   void compute() override { this->compute_with(body_.value()); }
@@ -140,7 +153,7 @@ class future_ticket : public ticket {
  public:
   explicit future_ticket(std::shared_ptr<future_core> core) : core_(std::move(core)) {}
   void operator()() const { core_->run(); }
-  void cancel() const noexcept { core_->cancel(); }
+  void cancel() const noexcept { core_->cut_off(); }
   [[nodiscard]] bool spent() const noexcept { return core_->claimed(); }
 
  private:

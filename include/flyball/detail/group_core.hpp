@@ -52,6 +52,7 @@ class group_core {
   template <class Range, class F>
   void for_each(Range& items, F& body) {
     using reference = std::ranges::range_reference_t<Range>;
+    follow_caller();
     try {
       const auto end = std::ranges::end(items);
       for (auto next = std::ranges::begin(items); next != end; ++next) {
@@ -78,6 +79,7 @@ class group_core {
 
  private:
   void for_each_index(std::size_t count, indexed_body body);
+  void follow_caller();
   void post_item(task&& work);
   void finish_items() noexcept;
 

@@ -27,8 +27,9 @@ class race_handle {
 
   // Queues the first attempt. `result` is settled when the race is decided.
   virtual void start(std::shared_ptr<future_core> result) = 0;
-  // Throws if there is none. Before the decision, only for one of the pool's tasks, which then runs
-  // attempts itself.
+  // Runs the attempt that is waiting for a thread, if there is one, inside the worker's task.
+  virtual bool run_wanted(worker& self) = 0;
+  // After the decision. Throws if it was an error.
   [[nodiscard]] virtual std::shared_ptr<void> take_result() = 0;
   virtual void call_off() noexcept = 0;
 };
@@ -36,14 +37,19 @@ class race_handle {
 template <class T>
 class race_future final : public future_state<T> {
  public:
-  race_future(scheduler& owner, std::shared_ptr<race_handle> race)
-      : future_state<T>(owner), race_(std::move(race)) {}
+  race_future(scheduler& owner, const std::shared_ptr<race_handle>& race)
+      : future_state<T>(owner, future_core::origin::race), race_(race), to_help_(race) {}
 
   [[nodiscard]] static std::shared_ptr<race_future> start(
       scheduler& owner, const std::shared_ptr<race_handle>& race) {
     auto state = std::make_shared<race_future>(owner, race);
     race->start(state);
     return state;
+  }
+
+  bool run_unstarted(worker& self) override {
+    const std::shared_ptr<race_handle> race = to_help_.lock();
+    return race && race->run_wanted(self);
   }
 
  private:
@@ -55,7 +61,8 @@ class race_future final : public future_state<T> {
   }
   void drop_body() noexcept override { std::exchange(race_, nullptr)->call_off(); }
 
-  std::shared_ptr<race_handle> race_;
+  std::shared_ptr<race_handle> race_;  // until it is settled
+  std::weak_ptr<race_handle> to_help_;
 };
 
 template <class F, class... Arguments>

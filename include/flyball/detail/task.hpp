@@ -81,6 +81,12 @@ class task {
     return operations_->spent != nullptr && operations_->spent(storage_.data());
   }
 
+  // The callable, if it is of that type.
+  template <class F>
+  [[nodiscard]] F* target() {
+    return operations_ == &operations_for<F> ? &stored_in<F>(storage_.data()) : nullptr;
+  }
+
   void reset() noexcept {
     const operations* old = std::exchange(operations_, nullptr);
     if (old != nullptr && old->destroy != nullptr) old->destroy(storage_.data());

@@ -40,7 +40,7 @@ std::optional<std::size_t> failure_detector::find_asked(const std::string& name,
   return asked ? id : std::nullopt;
 }
 
-bool failure_detector::add(const std::string& name, moment now) {
+bool failure_detector::add(const std::string& name, moment now, bool up) {
   if (find(name)) return false;
   const std::size_t count = stats_.nodes + 1;
   rules_.require_affordable(count, static_cast<double>(count) * rules_.pings_while_up());
@@ -60,7 +60,9 @@ bool failure_detector::add(const std::string& name, moment now) {
   one.name = name;
   one.now = phase::unplanned;
   one.checked_at = time;
+  one.status.up = up;
   ++stats_.nodes;
+  stats_.down += up ? 0 : 1;
   want_plan();
   return true;
 }

@@ -42,7 +42,7 @@ class failure_detector {
   explicit failure_detector(const liveness_options& options);
 
   // As in liveness_monitor.
-  bool add(const std::string& name, moment now);
+  bool add(const std::string& name, moment now, bool up = true);
   bool remove(const std::string& name, moment now);
   void answer(const std::string& name, std::uint64_t sequence, moment now);
   void alive(const std::string& name, moment now);
@@ -58,6 +58,7 @@ class failure_detector {
   [[nodiscard]] std::optional<ping> take_ping(moment now);
   // The ping could not be sent, through no fault of the node: its probe ends without a verdict.
   void withdraw(const ping& unsent, moment now);
+  [[nodiscard]] bool has_report() const { return !reports_.empty(); }
   [[nodiscard]] std::optional<liveness_report> take_report();
 
  private:

@@ -6,7 +6,6 @@
 
 #include <flyball/liveness.hpp>
 #include <flyball/pool.hpp>
-#include <flyball/this_task.hpp>
 
 #include "resilience/callouts.hpp"
 #include "resilience/liveness/failure_detector.hpp"
@@ -19,13 +18,18 @@ namespace flyball {
 class liveness_monitor::impl final : public detail::alarm,
                                      public std::enable_shared_from_this<impl> {
  public:
-  impl(detail::scheduler& owner, liveness_options options)
-      : owner_(owner.shared_from_this()), options_(std::move(options)), detector_(options_) {
+  impl(detail::scheduler& owner, liveness_options options,
+       std::function<bool(const std::string&)> starts_down)
+      : owner_(owner.shared_from_this()),
+        options_(std::move(options)),
+        starts_down_(std::move(starts_down)),
+        detector_(options_) {
     const auto* function = std::get_if<ping_function>(&options_.ping);
     const auto* sender = std::get_if<ping_sender>(&options_.ping);
     detail::require((function == nullptr || *function) && (sender == nullptr || *sender),
                     "a monitor's ping must not be an empty function");
     detail::require(options_.max_ping_calls >= 1, "max_ping_calls must be at least 1");
+    owner.timers().start();
   }
 
   // Runs `action(detector, now)` under the lock, and sets the alarm that it may then need.
@@ -40,8 +44,9 @@ class liveness_monitor::impl final : public detail::alarm,
 
   bool add(const std::string& node) {
     auto addresses = uses_tcp() ? detail::resolve_tcp(node) : std::vector<detail::tcp_address>();
+    const bool up = !starts_down_ || !starts_down_(node);
     return with_detector([&](detail::failure_detector& detector, moment time) {
-      const bool added = detector.add(node, time);
+      const bool added = detector.add(node, time, up);
       if (added && uses_tcp()) addresses_[node] = std::move(addresses);
       return added;
     });
@@ -56,26 +61,28 @@ class liveness_monitor::impl final : public detail::alarm,
 
   void close() {
     if (!owner_->in_same_process()) return;
+    liveness_options callbacks;  // destroyed here, as the timer thread may be the last owner
     lock guard(mutex_);
     closed_ = true;
     owner_->timers().clear(*this);
-    callouts_.await_other_threads(guard);
+    if (callouts_.await_other_threads(guard)) return;
+    std::swap(callbacks.on_failed, options_.on_failed);
+    std::swap(callbacks.on_recovered, options_.on_recovered);
+    std::swap(callbacks.ping, options_.ping);
   }
+
+  [[nodiscard]] bool ends_at_close() const override { return true; }
 
   void ring() noexcept override {
     lock guard(mutex_);
+    if (ended()) return;
     // The alarm is set once, at the end.
     armed_for_ = moment::min();
     if (uses_tcp()) collect_connections(guard);
     detector_.advance(now());
-    if (uses_tcp()) {
-      start_connections(guard);
-    } else if (const auto* send = std::get_if<ping_sender>(&options_.ping)) {
-      send_pings(guard, *send);
-    } else {
-      post_call(guard);
-    }
-    deliver_reports(guard);
+    if (uses_tcp()) start_connections(guard);
+    send_call();
+    send_messenger();
     armed_for_ = moment::max();
     arm();
     // Connections are polled, which needs no thread of their own.
@@ -91,7 +98,8 @@ class liveness_monitor::impl final : public detail::alarm,
   [[nodiscard]] moment timeout() const {
     return std::chrono::ceil<moment>(options_.probing.ping_timeout);
   }
-  [[nodiscard]] bool uses_tcp() const { return std::holds_alternative<tcp_connect>(options_.ping); }
+  [[nodiscard]] bool ended() const { return closed_ || owner_->workers().count().closed(); }
+  [[nodiscard]] bool uses_tcp() const { return uses_tcp_; }
 
   void arm() {
     if (const auto wake = detector_.next_wake(); wake && !closed_) arm_at(*wake);
@@ -108,21 +116,42 @@ class liveness_monitor::impl final : public detail::alarm,
   }
 
   [[nodiscard]] std::optional<detail::ping> take_ping() {
-    return closed_ ? std::nullopt : detector_.take_ping(now());
+    return ended() ? std::nullopt : detector_.take_ping(now());
   }
 
-  void deliver_reports(lock& guard) {
-    while (const auto report = closed_ ? std::nullopt : detector_.take_report()) {
-      if (!detector_.status(report->node)) addresses_.erase(report->node);
-      const auto& callback = report->up ? options_.on_recovered : options_.on_failed;
-      if (callback) call_user(guard, [&] { callback(report->node); });
-    }
+  // One errand at a time delivers the reports and calls a ping_sender.
+  void send_messenger() {
+    const bool has_pings =
+        std::holds_alternative<ping_sender>(options_.ping) && detector_.may_have_ping();
+    if (messenger_out_ || (!has_pings && !detector_.has_report())) return;
+    messenger_out_ =
+        owner_->errands().send(detail::task([self = shared_from_this()] { self->run_messenger(); }),
+                               detail::errand_kind::brief);
   }
 
-  void send_pings(lock& guard, const ping_sender& send) {
-    while (const auto next = take_ping()) {
-      call_user(guard, [&] { send(next->node, next->sequence); });
+  void run_messenger() {
+    lock guard(mutex_);
+    while (deliver_report(guard) || send_ping(guard)) {
     }
+    messenger_out_ = false;
+  }
+
+  [[nodiscard]] bool deliver_report(lock& guard) {
+    const auto report = closed_ ? std::nullopt : detector_.take_report();
+    if (!report) return false;
+    if (!detector_.status(report->node)) addresses_.erase(report->node);
+    const auto& callback = report->up ? options_.on_recovered : options_.on_failed;
+    if (callback) call_user(guard, [&] { callback(report->node); });
+    return true;
+  }
+
+  [[nodiscard]] bool send_ping(lock& guard) {
+    const auto* const send = std::get_if<ping_sender>(&options_.ping);
+    const auto next = send != nullptr ? take_ping() : std::nullopt;
+    if (!next) return false;
+    arm();
+    call_user(guard, [&] { (*send)(next->node, next->sequence); });
+    return true;
   }
 
   void collect_connections(lock& guard) {
@@ -141,37 +170,25 @@ class liveness_monitor::impl final : public detail::alarm,
       if (!lack) continue;
       detector_.withdraw(*next, now());
       if (std::exchange(warned_, true)) continue;
-      call_user(guard, [&] {
-        owner_->errors()->warn("cannot probe " + next->node + " (" + lack.message() +
-                               "); such probes are skipped");
-      });
+      owner_->errors()->warn("cannot probe " + next->node + " (" + lack.message() +
+                             "); such probes are skipped");
     }
   }
 
-  // One task at a time is queued. It takes its ping only when it runs, and queues the next.
-  void post_call(lock& guard) {
-    if (closed_ || call_queued_ || calls_ >= options_.max_ping_calls ||
-        !detector_.may_have_ping() || owner_->workers().count().closed()) {
+  // One errand at a time is sent. It takes its ping only when it runs, and sends the next.
+  void send_call() {
+    if (ended() || call_sent_ || calls_ >= options_.max_ping_calls ||
+        !std::holds_alternative<ping_function>(options_.ping) || !detector_.may_have_ping()) {
       return;
     }
-    call_queued_ = true;
-    bool posted = false;
-    call_user(guard, [&] {
-      try {
-        posted = owner_->post(detail::task([self = shared_from_this()] { self->run_call(); }),
-                              priority::high, detail::when_full::exceed);
-      } catch (const pool_closed&) {
-        posted = true;  // and nothing more will be
-      }
-    });
-    if (!posted) call_queued_ = false;
+    call_sent_ =
+        owner_->errands().send(detail::task([self = shared_from_this()] { self->run_call(); }),
+                               detail::errand_kind::waiting);
   }
 
   void run_call() {
-    owner_->own_worker()->frame().booked = true;
-    const blocking_scope off_the_limit;
     lock guard(mutex_);
-    call_queued_ = false;
+    call_sent_ = false;
     const auto next = take_ping();
     arm();
     // A node whose calls hang must not take all the threads: further pings to it count as lost.
@@ -179,21 +196,21 @@ class liveness_monitor::impl final : public detail::alarm,
     if (next && calls_to_[next->node] < most_calls_to_a_node) {
       ++calls_;
       ++calls_to_[next->node];
-      post_call(guard);
+      send_call();
       bool answered = false;
-      if (!closed_) {
-        call_user(guard, [&] { answered = std::get<ping_function>(options_.ping)(next->node); });
-      }
+      call_user(guard, [&] { answered = std::get<ping_function>(options_.ping)(next->node); });
       --calls_;
       if (--calls_to_[next->node] == 0) calls_to_.erase(next->node);
       if (answered) detector_.answer(next->node, next->sequence, now());
       arm();
     }
-    post_call(guard);
+    send_call();
   }
 
   std::shared_ptr<detail::scheduler> owner_;
   liveness_options options_;
+  bool uses_tcp_ = std::holds_alternative<tcp_connect>(options_.ping);
+  std::function<bool(const std::string&)> starts_down_;
   detail::tcp_pinger tcp_;  // the timer thread's alone
 
   std::mutex mutex_;
@@ -207,11 +224,17 @@ class liveness_monitor::impl final : public detail::alarm,
 
   std::unordered_map<std::string, std::size_t> calls_to_;
   std::size_t calls_ = 0;
-  bool call_queued_ = false;
+  bool call_sent_ = false;
+  bool messenger_out_ = false;
 };
 
 liveness_monitor::liveness_monitor(pool& workers, liveness_options options)
-    : impl_(std::make_shared<impl>(detail::scheduler_of(workers), std::move(options))) {}
+    : liveness_monitor(workers, std::move(options), nullptr) {}
+
+liveness_monitor::liveness_monitor(pool& workers, liveness_options options,
+                                   std::function<bool(const std::string&)> starts_down)
+    : impl_(std::make_shared<impl>(detail::scheduler_of(workers), std::move(options),
+                                   std::move(starts_down))) {}
 
 liveness_monitor::~liveness_monitor() { impl_->close(); }
 

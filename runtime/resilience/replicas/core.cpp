@@ -6,9 +6,9 @@
 #include <utility>
 #include <vector>
 
-#include "resilience/chore.hpp"
 #include "resilience/race.hpp"
 #include "resilience/replicas/table_file.hpp"
+#include "scheduler/scheduler.hpp"
 
 namespace flyball::detail {
 
@@ -17,6 +17,7 @@ replica_core::replica_core(std::shared_ptr<scheduler> owner, replica_table table
     : owner_(std::move(owner)), ping_(std::move(ping)), table_(std::move(table)) {}
 
 void replica_core::open() {
+  owner_->timers().start();
   share();
   reschedule();
 }
@@ -25,14 +26,14 @@ void replica_core::close() noexcept {
   if (!owner_->in_same_process()) return;
   std::unique_lock guard(mutex_);
   closed_ = true;
-  auto stopping = probes_;
+  const std::list<running_probe> stopping = probes_;
   guard.unlock();
   owner_->timers().clear(*this);
-  for (auto& [replica, one] : stopping) one.stop.request_stop();
+  for (const running_probe& one : stopping) ask_to_stop(one.stop);
   guard.lock();
-  chore_ended_.wait(guard, [this] { return probes_.empty() && !sharing_; });
+  const bool from_probe = callouts_.await_other_threads(guard);
   guard.unlock();
-  ping_ = nullptr;
+  if (!from_probe) ping_ = nullptr;
   share();
 }
 
@@ -42,64 +43,73 @@ void replica_core::reschedule() {
   if (const auto due = table_.next_probe()) {
     next = std::min(next, clock::time_point(std::max(*due, steady_moment())));
   }
-  for (const auto& [replica, one] : probes_) next = std::min(next, one.give_up_at);
+  for (const running_probe& one : probes_) next = std::min(next, one.give_up_at);
   if (!closed_ && next != clock::time_point::max()) owner_->timers().set(shared_from_this(), next);
 }
 
 void replica_core::ring() noexcept {
   std::unique_lock guard(mutex_);
+  if (closed_ || owner_->workers().count().closed()) return;
   const clock::time_point now = clock::now();
-  const std::vector<std::size_t> due = table_.begin_probes(now.time_since_epoch());
-  std::vector<std::stop_source> late;
-  for (auto& [replica, one] : probes_) {
+  for (running_probe& one : probes_) {
     if (one.give_up_at > now) continue;
     one.give_up_at = clock::time_point::max();
-    late.push_back(one.stop);
+    one.given_up = true;
+    table_.probed(one.replica, std::nullopt, now.time_since_epoch());
+    owner_->errands().send(task([stop = one.stop] { ask_to_stop(stop); }), errand_kind::brief);
   }
-  const bool time_to_share = share_at_ <= now;
-  if (time_to_share) share_at_ = clock::time_point::max();
+  for (const std::size_t replica : table_.begin_probes(now.time_since_epoch())) send_probe(replica);
+  if (share_at_ <= now) {
+    share_at_ = clock::time_point::max();
+    owner_->errands().send(task([self = shared_from_this()] { self->share_in_background(); }),
+                           errand_kind::waiting);
+  }
   guard.unlock();
-
-  for (const std::stop_source& one : late) ask_to_stop(one);
-  const auto self = shared_from_this();
-  for (const std::size_t replica : due) post_chore(*owner_, [=] { self->probe(replica); });
-  if (time_to_share) {
-    post_chore(*owner_, [self] {
-      std::unique_lock still_open(self->mutex_);
-      if (self->closed_) return;
-      self->sharing_ = true;
-      still_open.unlock();
-      const blocking_scope beside_the_work;
-      self->share();
-      self->reschedule();
-    });
-  }
   reschedule();
 }
 
-void replica_core::probe(std::size_t replica) {
-  std::stop_source stop;
-  std::unique_lock guard(mutex_);
-  if (closed_) return;
-  probes_[replica] = {.stop = stop, .give_up_at = deadline_after(options().probe_timeout)};
-  guard.unlock();
-  reschedule();
+// Probes that ignore their stop tokens must not take ever more threads.
+void replica_core::send_probe(std::size_t replica) {
+  constexpr std::ptrdiff_t most_at_once = 3;
+  if (std::ranges::count(probes_, replica, &running_probe::replica) >= most_at_once) {
+    table_.probed(replica, std::nullopt, steady_moment());
+    return;
+  }
+  const auto mine = probes_.insert(probes_.end(), {.replica = replica});
+  owner_->errands().send(task([self = shared_from_this(), mine] { self->probe(mine); }),
+                         errand_kind::waiting);
+}
 
-  const blocking_scope beside_the_work;
-  const std::stop_callback with_pool(owner_->stop_token(), [&stop] { stop.request_stop(); });
+void replica_core::probe(std::list<running_probe>::iterator mine) {
+  std::unique_lock guard(mutex_);
+  if (closed_ || owner_->workers().count().closed()) return;
+  mine->give_up_at = deadline_after(options().probe_timeout);
+  owner_->timers().set(shared_from_this(), mine->give_up_at);
   const moment began = steady_moment();
   bool answered = false;
-  try {
-    answered = ping_(table_.name(replica), stop.get_token()) && !stop.stop_requested();
-  } catch (...) {
-    answered = false;
+  callouts_.make(guard, [&, stop = mine->stop, replica = mine->replica] {
+    const std::stop_callback with_pool(owner_->errands().stop_token(), [&] { ask_to_stop(stop); });
+    try {
+      answered = ping_(table_.name(replica), stop.get_token());
+    } catch (...) {
+      answered = false;
+    }
+  });
+  // One that was stopped before its timeout says nothing about the replica.
+  if (!mine->given_up && !closed_ && !owner_->stopped()) {
+    const moment now = steady_moment();
+    table_.probed(mine->replica, answered ? std::optional<seconds>(now - began) : std::nullopt,
+                  now);
   }
-  const moment now = steady_moment();
+  probes_.erase(mine);
+  guard.unlock();
+  reschedule();
+}
 
-  guard.lock();
-  table_.probed(replica, answered ? std::optional<seconds>(now - began) : std::nullopt, now);
-  probes_.erase(replica);
-  chore_ended_.notify_all();
+void replica_core::share_in_background() {
+  std::unique_lock guard(mutex_);
+  if (closed_) return;
+  callouts_.make(guard, [this] { share(); });
   guard.unlock();
   reschedule();
 }
@@ -121,8 +131,6 @@ void replica_core::share() noexcept {
   table_.adopt(theirs, steady_moment());
   // Often enough that what one process measures saves the others their probes.
   share_at_ = deadline_after(options().time_to_live / 3);
-  sharing_ = false;
-  chore_ended_.notify_all();
 }
 
 }  // namespace flyball::detail

@@ -2,13 +2,13 @@
 // probing replicas and of sharing the table.
 #pragma once
 
-#include <condition_variable>
 #include <cstddef>
-#include <map>
+#include <list>
 #include <memory>
 #include <mutex>
 #include <stop_token>
 
+#include "resilience/callouts.hpp"
 #include "resilience/replicas/table.hpp"
 #include "scheduler/timer_service.hpp"
 
@@ -35,22 +35,25 @@ class replica_core final : public alarm, public std::enable_shared_from_this<rep
 
  private:
   struct running_probe {
-    std::stop_source stop;
-    clock::time_point give_up_at;
+    std::size_t replica = 0;
+    std::stop_source stop{};
+    clock::time_point give_up_at = clock::time_point::max();
+    bool given_up = false;
   };
 
-  void probe(std::size_t replica);
+  void send_probe(std::size_t replica);
+  void probe(std::list<running_probe>::iterator mine);
+  void share_in_background();
   void share() noexcept;
 
   std::shared_ptr<scheduler> owner_;
   replica_set::probe ping_;
 
   std::mutex mutex_;
-  std::condition_variable chore_ended_;
+  callouts callouts_;
   replica_table table_;
-  std::map<std::size_t, running_probe> probes_;
+  std::list<running_probe> probes_;
   clock::time_point share_at_ = clock::time_point::max();
-  bool sharing_ = false;
   bool warned_ = false;
   bool closed_ = false;
 };

@@ -78,7 +78,7 @@ detail::race_terms terms_of(const detail::replica_core& core) {
   return {.action = when_slow::hedge,
           .max_attempts = core.options().max_attempts.value_or(core.size() + 1),
           .deadline = core.options().deadline,
-          .backoff = seconds(0)};
+          .backoff = detail::backoff_schedule{}};
 }
 
 }  // namespace

@@ -228,7 +228,7 @@ void replica_table::probed(std::size_t replica, std::optional<seconds> took, mom
   one.strikes = 0;
 }
 
-void replica_table::mark(std::string_view name, bool down) {
+void replica_table::mark(std::string_view name, bool down, marker by) {
   const auto one = std::ranges::find(entries_, name, &entry::name);
   if (one == entries_.end()) {
     throw std::invalid_argument("flyball: there is no replica named " + std::string(name));
@@ -240,6 +240,12 @@ void replica_table::mark(std::string_view name, bool down) {
     one->check_at.reset();
   }
   one->down = down;
+  one->marked_by = by;
+}
+
+bool replica_table::is_down_by_monitor(std::string_view name) const {
+  const auto one = std::ranges::find(entries_, name, &entry::name);
+  return one != entries_.end() && one->down && one->marked_by == marker::monitor;
 }
 
 latency_estimates replica_table::estimates() const {

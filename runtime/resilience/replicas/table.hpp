@@ -31,6 +31,8 @@ struct replica_visit {
   bool failed = false;
 };
 
+enum class marker : std::uint8_t { user, monitor };
+
 class replica_table {
  public:
   // Throws std::invalid_argument naming a bad option or name.
@@ -64,7 +66,9 @@ class replica_table {
   void probed(std::size_t replica, std::optional<seconds> took, moment now);
 
   // Throws std::invalid_argument for an unknown name.
-  void mark(std::string_view name, bool down);
+  void mark(std::string_view name, bool down, marker by = marker::user);
+  // False for an unknown name.
+  [[nodiscard]] bool is_down_by_monitor(std::string_view name) const;
 
   [[nodiscard]] latency_estimates estimates() const;
   // Takes those that are newer than its own.
@@ -77,6 +81,7 @@ class replica_table {
     double failure_share = 0;  // weighted like the latency
     int strikes = 0;           // failures and overruns since its last answer
     bool down = false;
+    marker marked_by = marker::user;
     bool owed_trial = false;  // it is back, and gets one request whatever its rank
     bool on_trial = false;    // a request is checking what a probe has said
     bool probing = false;

@@ -88,7 +88,7 @@ latency_estimates read_latencies(const std::filesystem::path& path, moment now, 
 
 latency_estimates share_latencies(const std::filesystem::path& path, const latency_estimates& ours,
                                   moment now, seconds unix_now) {
-  const descriptor lock = lock_table(path);
+  const descriptor lock = lock_table(regular_target(path));
   latency_estimates theirs = read_latencies(path, now, unix_now);
   std::erase_if(theirs, [&](const auto& entry) {
     const auto own = ours.find(entry.first);

@@ -5,8 +5,8 @@
 #include <map>
 #include <mutex>
 
-#include "resilience/chore.hpp"
 #include "resilience/restart/policy.hpp"
+#include "scheduler/scheduler.hpp"
 
 namespace flyball {
 namespace detail {
@@ -35,10 +35,8 @@ class learner_core : public std::enable_shared_from_this<learner_core> {
   }
 
   std::optional<seconds> timeout_of(std::uint64_t number) {
-    // When attempts hang, nothing ends that would bring a refit about, and every worker may be
-    // taken. Only then does the one who asks do the fit, which is once a second at most.
+    // When attempts hang, nothing ends that would bring a refit about.
     constexpr seconds stale = std::chrono::milliseconds(50);
-    constexpr seconds starved = std::chrono::seconds(1);
     std::unique_lock guard(mutex_);
     const std::optional<seconds> found = policy_.timeout_of(number);
     if (found) return found;
@@ -47,35 +45,26 @@ class learner_core : public std::enable_shared_from_this<learner_core> {
     if (const auto last = policy_.last_resort(); last && now - running_.at(number) >= *last) {
       return last;
     }
-    if (!asked_at_ || now - *asked_at_ < starved) {
-      ask_for_refit(std::move(guard));
-      return found;
-    }
-    guard.unlock();
-    refit();
-    guard.lock();
-    return policy_.timeout_of(number);
+    ask_for_refit(std::move(guard));
+    return found;
   }
 
  private:
   void ask_for_refit(std::unique_lock<std::mutex> guard) {
-    if (asked_at_ || fitting_) return;
-    asked_at_ = clock::now();
+    const auto owner = owner_.lock();
+    if (fitting_ || !owner || !owner->in_same_process() || owner->stopped()) return;
+    fitting_ = true;
     guard.unlock();
-    if (const auto owner = owner_.lock()) {
-      post_chore(*owner, [self = shared_from_this()] { self->refit(); });
-    }
+    owner->conclude_aside(task([self = shared_from_this()] { self->refit(); }));
   }
 
   void refit() {
     std::unique_lock guard(mutex_);
-    if (!std::exchange(asked_at_, std::nullopt)) return;
     restart_refit fit = policy_.begin_refit();
     fitted_at_ = clock::now();
     for (const auto& [number, began] : running_) {
       fit.attempts.push_back({.duration = fitted_at_ - began, .censored = true});
     }
-    fitting_ = true;
     guard.unlock();
     fit.run();
     guard.lock();
@@ -89,7 +78,6 @@ class learner_core : public std::enable_shared_from_this<learner_core> {
   restart_policy policy_;
   std::uint64_t begun_ = 0;
   std::map<std::uint64_t, clock::time_point> running_;
-  std::optional<clock::time_point> asked_at_;  // for a refit that has not begun
   bool fitting_ = false;
   clock::time_point fitted_at_;
 };

@@ -1,50 +1,24 @@
 #include <flyball/restart.hpp>
 
+#include <algorithm>
 #include <utility>
-#include <vector>
 
-#include "resilience/race.hpp"
+#include <flyball/stream_options.hpp>
+
+#include "resilience/restart/rules.hpp"
 #include "scheduler/scheduler.hpp"
 
 namespace flyball {
 namespace {
 
-class restart_rules final : public detail::race_rules {
- public:
-  explicit restart_rules(const restarter_options& options)
-      : learner_(options.learner), budget_(options.budget) {}
-
-  std::string begin() override {
-    if (attempts_.empty()) budget_->earn();
-    attempts_.push_back(learner_->begin());
-    return {};
-  }
-
-  std::optional<seconds> timeout(std::size_t attempt) override {
-    return attempts_.at(attempt).timeout();
-  }
-
-  void end(std::size_t attempt, ending how, seconds ran) override {
-    restart_learner::attempt over = std::move(attempts_.at(attempt));
-    if (how == ending::completed) over.completed(ran);
-    if (how == ending::cut) over.cut(ran);
-  }
-
-  bool may_follow(std::size_t /*attempt*/, std::optional<seconds> /*running*/) override {
-    return budget_->try_spend(detail::steady_moment());
-  }
-
- private:
-  std::shared_ptr<restart_learner> learner_;
-  std::shared_ptr<retry_budget> budget_;
-  std::vector<restart_learner::attempt> attempts_;
-};
-
 detail::race_terms terms_of(const restarter_options& options) {
-  return {.action = options.action,
-          .max_attempts = options.max_attempts,
-          .deadline = options.deadline,
-          .backoff = options.backoff};
+  detail::race_terms terms{
+      .action = options.action, .max_attempts = options.max_attempts, .deadline = options.deadline};
+  if (options.backoff) {
+    const seconds usual_cap = std::max(retry_options().max_backoff, *options.backoff);
+    terms.backoff = {.first = *options.backoff, .longest = options.max_backoff.value_or(usual_cap)};
+  }
+  return terms;
 }
 
 }  // namespace
@@ -57,8 +31,10 @@ restarter::restarter(pool& workers, restarter_options options)
 }
 
 std::shared_ptr<detail::race_handle> restarter::prepare(detail::attempt_body body) {
-  return detail::make_race(scheduler_, terms_of(options_),
-                           std::make_unique<restart_rules>(options_), std::move(body));
+  return detail::make_race(
+      scheduler_, terms_of(options_),
+      std::make_unique<detail::restart_rules>(options_.learner, options_.budget, true),
+      std::move(body));
 }
 
 }  // namespace flyball

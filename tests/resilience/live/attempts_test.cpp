@@ -277,13 +277,11 @@ TEST(Restarter, NamesABadOption) {
   EXPECT_TRUE(contains(error_of([&] { restart_learner(workers, {.window = 1}); }), "window"));
 }
 
-TEST(RestartLearner, RefitsOnThePoolUncounted) {
+TEST(RestartLearner, RefitsUncountedAndWithoutAWorker) {
   pool workers(fixed(1));
   restart_learner learner(workers);
   workers.pause();
   for (int i = 1; i <= 500; ++i) learner.begin().completed(i % 20 == 0 ? 100s : 1000ms + i * 1ms);
-  EXPECT_FALSE(learner.timeout());
-  workers.resume();
   workers.wait();
   EXPECT_GT(learner.timeout().value(), 1400ms);
   EXPECT_LT(learner.timeout().value(), 5s);
@@ -332,11 +330,11 @@ TEST(ReplicaSet, FailsOverOnAnEmptyBudgetAndGivesTheLastError) {
 
   // Now that all are failing, nothing is gained by asking them all.
   std::atomic<int> asked{0};
-  set.submit([&](const std::string&, const std::stop_token&) {
-       ++asked;
-       this_task::fail();
-     })
-      .get();
+  const auto counted = [&](const std::string&, const std::stop_token&) {
+    ++asked;
+    this_task::fail();
+  };
+  EXPECT_THROW(set.submit(counted).get(), task_failed);
   EXPECT_EQ(asked, 1);
 }
 

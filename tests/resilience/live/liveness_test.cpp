@@ -159,7 +159,7 @@ TEST(LivenessMonitor, NamesWhatIsWrong) {
   EXPECT_THROW(liveness_monitor(workers, {.probing = {.ping_timeout = 0s}}), std::invalid_argument);
 }
 
-TEST(LivenessMonitor, APingFunctionThatWaitsInTheQueueIsNotLost) {
+TEST(LivenessMonitor, APingFunctionNeedsNeitherAWorkerNorRoomInTheQueue) {
   pool workers(fixed(1, 1));
   gate door;
   occupy(workers, door);
@@ -169,11 +169,10 @@ TEST(LivenessMonitor, APingFunctionThatWaitsInTheQueueIsNotLost) {
                            log.options([](const std::string& node) { return node == "a"; }));
   monitor.add("a");
   monitor.add("b");
-  std::this_thread::sleep_for(300ms);
-  EXPECT_TRUE(log.lines().empty());
-  door.open();
   log.await_line("-b");
   await([&] { return monitor.status("a")->up; });
+  door.open();
+  workers.wait();
 }
 
 TEST(LivenessMonitor, APingFunctionThatHangsOrThrowsIsNoAnswer) {

@@ -1,9 +1,11 @@
-#include <flyball/per_worker.hpp>
+#include "scheduler/thread_values.hpp"
 
 #include <algorithm>
 #include <atomic>
 #include <mutex>
 #include <vector>
+
+#include <flyball/per_worker.hpp>
 
 namespace flyball::detail {
 
@@ -28,8 +30,10 @@ class place_list {
   place_list(place_list&&) = delete;
   place_list& operator=(const place_list&) = delete;
   place_list& operator=(place_list&&) = delete;
+  ~place_list() { close(); }
+
   // The newest first, as it may be using an older one.
-  ~place_list() {
+  void close() {
     while (!places_.empty()) {
       const auto last = places_.back();
       last->close();
@@ -51,6 +55,30 @@ class place_list {
   std::vector<std::shared_ptr<thread_values::place>> places_;
 };
 
+namespace {
+
+place_list*& places_in_scope() {
+  static constinit thread_local place_list* places = nullptr;
+  return places;
+}
+
+place_list& places_of_this_thread() {
+  if (place_list* const scoped = places_in_scope()) return *scoped;
+  static thread_local place_list places;
+  return places;
+}
+
+}  // namespace
+
+thread_value_scope::thread_value_scope() : places_(std::make_unique<place_list>()) {
+  places_in_scope() = places_.get();
+}
+
+thread_value_scope::~thread_value_scope() {
+  places_->close();
+  places_in_scope() = nullptr;
+}
+
 struct thread_values::registry {
   std::mutex mutex;
   place_list places;
@@ -61,7 +89,7 @@ thread_values::thread_values() : registry_(std::make_unique<registry>()) {}
 thread_values::~thread_values() = default;
 
 std::shared_ptr<void>& thread_values::own() {
-  static thread_local place_list of_this_thread;
+  place_list& of_this_thread = places_of_this_thread();
   if (place* found = of_this_thread.find(registry_.get())) return found->value;
   const auto made = std::make_shared<place>();
   made->owner = registry_.get();

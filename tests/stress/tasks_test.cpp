@@ -1,13 +1,7 @@
-// Every operation at once, from several threads, until one of them shuts the pool down.
-// FLYBALL_STRESS_SECONDS lengthens the run, and FLYBALL_STRESS_SEED picks the first seed.
-#include <unistd.h>
-
-#include <cstdlib>
-#include <list>
+// Every operation of one pool at once, from several threads, until one of them shuts the pool down.
 #include <memory>
-#include <random>
 
-#include "scheduler/pools.hpp"
+#include "stress/rounds.hpp"
 
 namespace flyball::test {
 namespace {
@@ -21,8 +15,6 @@ struct books {
   std::atomic<long> delivered = 0;
   std::atomic<long> timers_withdrawn = 0;
 };
-
-struct planned_error {};
 
 class storm {
  public:
@@ -177,20 +169,8 @@ void storm::submit_unguarded(std::minstd_rand& random, int depth) {
   }
 }
 
-unsigned from_environment(const char* name, unsigned otherwise) {
-  const char* text = std::getenv(name);  // NOLINT(concurrency-mt-unsafe)
-  return text != nullptr ? std::stoul(text) : otherwise;
-}
-
 TEST(Stress, EachAcceptedTaskRunsOnceOrIsCountedAsCancelled) {
-  const auto until =
-      std::chrono::steady_clock::now() + 1s * from_environment("FLYBALL_STRESS_SECONDS", 8);
-  for (unsigned seed = from_environment("FLYBALL_STRESS_SEED", 1);
-       std::chrono::steady_clock::now() < until; ++seed) {
-    alarm(120);
-    storm(seed).run_and_check();
-    ASSERT_FALSE(HasFailure()) << "seed " << seed;
-  }
+  play_rounds(6, [](unsigned seed) { storm(seed).run_and_check(); });
 }
 
 }  // namespace

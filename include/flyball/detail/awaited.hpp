@@ -1,0 +1,30 @@
+// Work of a pool as someone who waits for it sees it.
+#pragma once
+
+#include <chrono>
+
+namespace flyball::detail {
+
+class worker;
+
+class awaited {
+ public:
+  awaited() = default;
+  awaited(const awaited&) = delete;
+  awaited(awaited&&) = delete;
+  awaited& operator=(const awaited&) = delete;
+  awaited& operator=(awaited&&) = delete;
+  virtual ~awaited() = default;
+
+  // These two are called under the scheduler's locks.
+  [[nodiscard]] virtual bool over() const = 0;
+  [[nodiscard]] virtual bool has_unstarted() = 0;
+  // Runs one such piece inside the worker's present task. Returns whether there was one.
+  virtual bool run_unstarted(worker& self) = 0;
+  // Until it is over, or, if `helping`, has a piece to start.
+  virtual void sleep_until(std::chrono::steady_clock::time_point deadline, bool helping) = 0;
+  // The pool has stopped: cancels what has not started.
+  virtual void cut_off() noexcept = 0;
+};
+
+}  // namespace flyball::detail

@@ -1,0 +1,183 @@
+// How the crew's threads begin and end.
+#include <algorithm>
+#include <chrono>
+#include <string>
+#include <system_error>
+#include <utility>
+
+#include "scheduler/crew.hpp"
+#include "scheduler/scheduler.hpp"
+
+namespace flyball::detail {
+
+void crew::staff() {
+  lock guard(mutex_);
+  if (count().staffed() || count().closed()) return;
+  try {
+    start_thread();
+  } catch (const std::system_error& error) {
+    throw std::system_error(error.code(), "flyball: cannot start a thread, so the task is refused");
+  }
+  adjust(census::staffed_flag, 0);
+  // Starts the timer thread. Once the system refuses workers, that would be too late.
+  owner_->timers().set(unowned(), clock::time_point::max());
+  const bool watch = needs_tuner() || !owner_->settings().trace_file.empty();
+  guard.unlock();
+  if (watch) owner_->steering().look_now();
+}
+
+worker& crew::vacant_worker(bool guest) {
+  const auto vacant = std::ranges::find_if(workers_, [guest](worker& one) {
+    return one.duty().now == phase::vacant && one.duty().guest == guest;
+  });
+  if (vacant != workers_.end()) return *vacant;
+  worker& added = workers_.emplace_back(*owner_, guest ? 0 : numbers_given_);
+  added.duty().guest = guest;
+  numbers_given_ += guest ? 0 : 1;
+  return added;
+}
+
+void crew::start_thread() {
+  reap();
+  worker& hired = vacant_worker(false);
+  sleepers_.reserve(workers_.size());
+  adjust(census::one_searcher, 0);
+  try {
+    hired.duty().thread =
+        owner_->start_thread(thread_role::worker, "-" + std::to_string(hired.number()), [&hired] {
+          hired.run();
+          hired.owner().workers().depart(hired);
+        });
+  } catch (...) {
+    adjust(0, census::one_searcher);
+    tell_idle_waiters();
+    throw;
+  }
+  hired.duty().now = phase::awake;
+  hired.duty().cpu_used = seconds(0);
+  ++hired.duty().wakes;
+  ++threads_;
+  ++threads_started_;
+  if (const auto since = std::exchange(retiree_idle_since_, std::nullopt)) {
+    retirement_.observe(clock::now() - *since);
+  }
+}
+
+std::string crew::add_thread() {
+  constexpr std::chrono::milliseconds before_next_try{250};
+  // Those that are in their start hooks will want slots too.
+  if (count().active() + starting_ >= limit_) return {};
+  try {
+    start_thread();
+  } catch (const std::exception& error) {
+    capped_until_ = clock::now() + before_next_try;
+    owner_->timers().set(unowned(), *capped_until_);
+    publish_slots();
+    if (!std::exchange(warned_of_cap_, true)) {
+      return "cannot start another thread (" + std::string(error.what()) + "); carrying on with " +
+             std::to_string(threads_);
+    }
+  }
+  return {};
+}
+
+void crew::step_aside(worker& self) {
+  lock guard(mutex_);
+  adjust(0, census::one_searching);
+  take_off_limit(self);
+  self.duty().starting = true;
+  ++starting_;
+  tell_idle_waiters();
+  publish_slots();
+  if (!sleepers_.empty() || owner_->queue().size() > starting_)
+    republish_and_wake(std::move(guard));
+}
+
+void crew::depart(worker& self) {
+  constexpr std::chrono::milliseconds time_to_end{20};
+  lock guard(mutex_);
+  departed_.push_back(std::move(self.duty().thread));
+  self.duty().now = phase::vacant;
+  --leaving_;
+  --threads_;
+  const bool last_spare = !has_spares();
+  if (dismissed_) {
+    quiet_.notify_all();
+  } else {
+    owner_->timers().set(unowned(), clock::now() + time_to_end);
+  }
+  republish_and_wake(std::move(guard));
+  if (last_spare) owner_->queue().trim();
+}
+
+// Never waits, as a thread's thread_local objects may be slow to destroy.
+void crew::reap() {
+  departed_.remove_if([](system_thread& one) { return one.try_join(); });
+}
+
+void crew::ring() noexcept {
+  constexpr std::chrono::milliseconds between_joins{100};
+  lock guard(mutex_);
+  reap();
+  publish_slots();
+  clock::time_point next = std::min(capped_until_.value_or(clock::time_point::max()),
+                                    asked_until_.value_or(clock::time_point::max()));
+  if (!departed_.empty()) next = std::min(next, clock::now() + between_joins);
+  owner_->timers().set(unowned(), next);
+  republish_and_wake(std::move(guard));
+}
+
+void crew::close(shutdown_mode mode) {
+  lock guard(mutex_);
+  const census now = count();
+  const bool stops = mode == shutdown_mode::cancel && !now.stopped();
+  // One step, so that whoever sees any effect of a cancel sees all of these.
+  adjust((now.closed() ? 0 : census::closed_flag) + (stops ? census::stopped_flag : 0),
+         stops ? now.slots() * census::one_slot : 0);
+  cancelled_ = cancelled_ || stops;
+  paused_ = false;
+  republish_and_wake(std::move(guard));
+}
+
+bool crew::was_cancelled() const {
+  const lock guard(mutex_);
+  return cancelled_;
+}
+
+// The pool is being destroyed by one of its own tasks or hooks.
+void crew::leave_caller_behind() {
+  for (worker& one : workers_) {
+    worker::post& duty = one.duty();
+    if (&one != worker::current() && !duty.thread.is_this_thread()) continue;
+    if (duty.thread.is_this_thread()) abandoned_ = 1;
+    duty.thread.detach();
+    if (duty.now != phase::awake) continue;
+    starting_ -= std::exchange(duty.starting, false) ? 1U : 0U;
+    take_off_limit(one);
+    ++unawaited_;
+  }
+}
+
+void crew::dismiss() {
+  lock guard(mutex_);
+  leave_caller_behind();
+  republish_and_wake(std::move(guard));
+  guard = lock(mutex_);
+  ++idle_waiters_;
+  quiet_.wait(guard, [this] { return dismissed_ || (starting_ == 0 && idle()); });
+  dismissed_ = true;
+  if (!count().stopped()) adjust(census::stopped_flag, 0);
+  publish_slots();
+  for (worker* sleeper : sleepers_) sleeper->duty().bell.notify_one();
+  quiet_.notify_all();
+  quiet_.wait(guard, [this] { return threads_ <= abandoned_; });
+}
+
+void crew::join_departed() {
+  lock guard(mutex_);
+  std::list<system_thread> last = std::exchange(departed_, {});
+  guard.unlock();
+  for (system_thread& one : last) one.join();
+}
+
+}  // namespace flyball::detail

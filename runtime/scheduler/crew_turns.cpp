@@ -1,0 +1,95 @@
+// Slots for tasks that run awaited work themselves, and for guests from other pools.
+#include <algorithm>
+#include <utility>
+
+#include "scheduler/crew.hpp"
+#include "scheduler/scheduler.hpp"
+
+namespace flyball::detail {
+
+bool crew::await_turn(worker& self, const std::function<bool()>& still_wanted) {
+  worker::post& duty = self.duty();
+  const clock::time_point began = clock::now();
+  lock guard(mutex_);
+  take_off_limit(self);
+  duty.in_line = true;
+  line_.push_back(&self);
+  republish_and_wake(std::move(guard));
+  guard = lock(mutex_);
+  while (duty.in_line && !count().stopped() && still_wanted())
+    duty.bell.wait_until(guard, next_poll(began));
+  const bool served = !std::exchange(duty.in_line, false);
+  if (!served) std::erase(line_, &self);
+  const bool watch = needs_tuner();
+  republish_and_wake(std::move(guard));
+  if (watch) owner_->steering().look_now();
+  return served;
+}
+
+// They have their threads, and finishing what was begun comes before beginning more.
+void crew::give_turns() {
+  while (!line_.empty() && !suspended() && count().active() < limit_) {
+    worker& next = *line_.front();
+    line_.pop_front();
+    put_on_limit(next);
+    next.duty().in_line = false;
+    ++next.duty().wakes;
+    next.duty().bell.notify_one();
+  }
+  if (count().stopped()) {
+    for (worker* waiting : line_) waiting->duty().bell.notify_one();
+  }
+  if (line_.empty() == count().has_line())
+    adjust(line_.empty() ? 0 : census::line_flag, line_.empty() ? census::line_flag : 0);
+}
+
+bool crew::is_full() const {
+  const lock guard(mutex_);
+  const census now = count();
+  return !suspended() && now.searching() == 0 && now.active() >= now.slots();
+}
+
+bool crew::lacks_threads() const {
+  const lock guard(mutex_);
+  return !suspended() && count().slots() == 0;
+}
+
+bool crew::stands_still(std::size_t sleepers_in_slots) const {
+  const lock guard(mutex_);
+  const census now = count();
+  return !suspended() && starting_ + leaving_ == 0 && now.active() <= sleepers_in_slots &&
+         (now.active() >= now.slots() || owner_->queue().empty());
+}
+
+bool crew::has_few_blocked() const {
+  const lock guard(mutex_);
+  return excused_ < limit_ + starting_;
+}
+
+worker* crew::lend_slot(worker* sleeper, bool may_visit) {
+  lock guard(mutex_);
+  const bool has_stand_in = sleeper != nullptr && (!sleepers_.empty() || threads_ < max_threads_);
+  if (suspended() || (!has_stand_in && !may_visit)) return nullptr;
+  worker* const guest = has_stand_in ? nullptr : &vacant_worker(true);
+  if (sleeper != nullptr) take_off_limit(*sleeper);
+  if (guest != nullptr) {
+    guest->duty().now = phase::awake;
+    ++guest->duty().wakes;
+    ++guests_;
+    adjust(census::one_active, 0);
+  }
+  republish_and_wake(std::move(guard));
+  return guest;
+}
+
+void crew::see_off(worker& guest) {
+  lock guard(mutex_);
+  put_on_limit(guest);
+  adjust(0, census::one_active);
+  guest.duty().now = phase::vacant;
+  --guests_;
+  tell_idle_waiters();
+  republish_and_wake(std::move(guard));
+}
+
+}  // namespace flyball::detail

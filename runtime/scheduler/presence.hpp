@@ -1,0 +1,36 @@
+// Which pools the calling thread is at work for: as one of their threads, or further up its stack.
+// Users' code that runs there must not wait for that pool to end, as the pool is waiting for it.
+#pragma once
+
+#include <cstddef>
+
+namespace flyball::detail {
+
+class error_box;
+
+class presence {
+ public:
+  // A pool is known by its error box, which callbacks reach even after the pool is gone.
+  // `loose_end` if pool::wait() is waiting for this to be over.
+  explicit presence(const error_box& pool, bool loose_end = false);
+  presence(const presence&) = delete;
+  presence(presence&&) = delete;
+  presence& operator=(const presence&) = delete;
+  presence& operator=(presence&&) = delete;
+  ~presence();
+
+  [[nodiscard]] static bool in(const error_box& pool) { return count(pool, false) > 0; }
+  [[nodiscard]] static std::size_t loose_ends_in(const error_box& pool) {
+    return count(pool, true);
+  }
+
+ private:
+  [[nodiscard]] static const presence*& innermost();
+  [[nodiscard]] static std::size_t count(const error_box& pool, bool only_loose_ends);
+
+  const error_box* pool_;
+  bool loose_end_;
+  const presence* outer_;
+};
+
+}  // namespace flyball::detail
