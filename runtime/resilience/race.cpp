@@ -194,7 +194,7 @@ bool race::run_wanted(worker& self) {
   if (!wanted_) return false;
   task next([&] { run_attempt(self, std::move(guard)); });
   self.run_nested(next);
-  if (uses_queue_) self.drop_spent();
+  if (uses_queue_) self.drop_spent(false);
   return true;
 }
 

@@ -29,11 +29,10 @@ void future_core::run() {
 
 bool future_core::run_unstarted(worker& self) {
   if (claimed() || !claim()) return false;
-  self.owner().queue().count_spent(1);
   task mine([this, &self] { execute(self); });
   self.run_nested(mine);
   // Or deep recursion would fill the queue with tickets for work that is done.
-  self.drop_spent();
+  self.drop_spent(true);
   return true;
 }
 

@@ -118,10 +118,9 @@ bool group_state::queue_or_run(task& entry, priority level, when_full policy) {
 bool group_state::run_unstarted(worker& self) {
   while (const auto at = next_unclaimed()) {
     if (!at->part->claim(at->index)) continue;
-    owner_->queue().count_spent(1);
     task mine([&] { run(self, *at->part, at->index); });
     self.run_nested(mine);
-    self.drop_spent();
+    self.drop_spent(true);
     return true;
   }
   return false;

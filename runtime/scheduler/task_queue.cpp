@@ -98,13 +98,14 @@ std::vector<task> task_queue::take_spent() {
   });
 }
 
-bool task_queue::drop_spent(reader& worker) {
+bool task_queue::drop_spent(reader& worker, std::int64_t uncounted) {
   constexpr std::uint32_t worth_a_look = 64;
   ++worker.buried;
   for (task ticket; worker.home->take_newest(ticket, true); ticket.reset()) {
-    count_spent(-1);
+    if (--uncounted < 0) count_spent(std::exchange(uncounted, 0));
     worker.buried -= std::min(worker.buried, 1U);
   }
+  if (uncounted > 0) count_spent(uncounted);
   if (worker.buried < worth_a_look) return false;
   worker.buried = 0;
   return true;

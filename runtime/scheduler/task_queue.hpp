@@ -69,8 +69,9 @@ class task_queue {
   [[nodiscard]] bool is_cluttered() const { return ever_spent_ && is_half_spent(); }
   [[nodiscard]] std::vector<task> take_spent();
   // After running awaited work: drops the worker's newest tickets as long as they are spent.
+  // Counting its own ticket only now mostly saves counting it at all.
   // Returns whether so many others have stayed behind that it is time to ask is_cluttered().
-  [[nodiscard]] bool drop_spent(reader& worker);
+  [[nodiscard]] bool drop_spent(reader& worker, std::int64_t uncounted);
 
   // Gives a lane credit, or with null sets one place aside. False if the queue is full.
   [[nodiscard]] bool admit(lane* target);

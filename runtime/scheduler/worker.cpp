@@ -239,8 +239,8 @@ void worker::run_nested(task& work) {
   if (untimed_failures_ > 0) checkpoint();
 }
 
-void worker::drop_spent() {
-  if (owner_->queue().drop_spent(reader_)) owner_->tidy();
+void worker::drop_spent(bool uncounted) {
+  if (owner_->queue().drop_spent(reader_, uncounted ? 1 : 0)) owner_->tidy();
 }
 
 void worker::begin_visit() {

@@ -78,8 +78,8 @@ class alignas(cache_line) worker {
   // Whether the running task may start another inside itself now. If not, see `turn`.
   [[nodiscard]] bool has_turn();
   void run_nested(task& work);
-  // After it has run work whose ticket is still queued.
-  void drop_spent();
+  // After it has run work whose ticket is still queued, and is `uncounted` as spent or not.
+  void drop_spent(bool uncounted);
   void ask_to_hold(seconds retry_after);
   // The time since `began` is not the task's, and its slot was not busy.
   void discount(clock::time_point began);

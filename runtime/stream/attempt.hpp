@@ -16,7 +16,7 @@
 namespace flyball::detail {
 
 // What a run's coordinator shares with its workers.
-struct run_signals {
+struct alignas(cache_line) run_signals {
   // Asks the causes themselves: a handler may see one of them before the run's callback has.
   [[nodiscard]] bool is_cancelled() const {
     return cancel.stop_requested() || callers_stop.stop_requested() ||

@@ -6,6 +6,7 @@
 #include <cstdint>
 #include <deque>
 #include <exception>
+#include <memory>
 #include <utility>
 
 #include <flyball/detail/stream_core.hpp>
@@ -54,7 +55,7 @@ struct event {
   std::uint64_t position = 0;
   event* older = nullptr;
   event* newer = nullptr;
-  retry_record retry;
+  std::unique_ptr<retry_record> retry;  // from its first failure in a stage with retries
 };
 
 class event_queue {

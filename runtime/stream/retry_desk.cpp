@@ -35,7 +35,7 @@ retry_desk::retry_desk(const retry_options& rules, retry_budget& budget, blame_f
 }
 
 void retry_desk::note_success(const event& job, bool ends_outage) {
-  if (job.retry.was_victim) {
+  if (job.retry && job.retry->was_victim) {
     any_recovered_ = true;
     relapses_in_a_row_ = 0;
     // The service is back, so the backlog need not go at the pace of new events. A budget that the
@@ -64,17 +64,17 @@ void retry_desk::give_up_on_victims() {
 }
 
 std::size_t retry_desk::attempts_used(const event& job) const {
-  return job.attempts - job.retry.pardons;
+  return job.attempts - job.retry->pardons;
 }
 
 bool retry_desk::pardon(event& job) {
   // In case the event is hopeless, and its failures keep meeting an overshoot.
   constexpr std::uint8_t most_pardons = 3;
-  if (job.retry.pardons == most_pardons || job.ended == attempt_end::bad_item ||
-      blame_(job.retry.failed_at) != overshoot_log::blame::yes) {
+  if (job.retry->pardons == most_pardons || job.ended == attempt_end::bad_item ||
+      blame_(job.retry->failed_at) != overshoot_log::blame::yes) {
     return false;
   }
-  ++job.retry.pardons;
+  ++job.retry->pardons;
   return true;
 }
 
@@ -83,7 +83,8 @@ void retry_desk::failed(event& job, clock::time_point now) {
     lost_.push(job);
     return;
   }
-  retry_record& record = job.retry;
+  if (!job.retry) job.retry = std::make_unique<retry_record>();
+  retry_record& record = *job.retry;
   const bool has_attempts = attempts_used(job) < rules_->max_attempts;
   if (has_attempts && rules_->only_if && !rules_->only_if(job.error)) {
     lost_.push(job);
@@ -110,7 +111,7 @@ void retry_desk::seek_retry(event& job, clock::time_point now) {
   pay_for_waiters(now);
   if (budget_->try_spend(now.time_since_epoch())) {
     paid_.emplace(mine.due, &job);
-  } else if (job.ended == attempt_end::bad_item || (job.retry.suspect && !watch_.certain())) {
+  } else if (job.ended == attempt_end::bad_item || (job.retry->suspect && !watch_.certain())) {
     refuse(job);
   } else {
     // The victims are taking all of the budget, which must not cost the others their retries.
@@ -126,7 +127,7 @@ void retry_desk::pay_for_waiters(clock::time_point now) {
       const bool is_free = line == &victims_ && free_retries_ > 0;
       if (is_free || budget_->try_spend(now.time_since_epoch())) {
         free_retries_ -= is_free ? 1 : 0;
-        first.job->retry.was_victim = line == &victims_;
+        first.job->retry->was_victim = line == &victims_;
         paid_.emplace(first.due, first.job);
       } else if (has_waited_enough(first, now)) {
         refuse(*first.job);
@@ -149,7 +150,7 @@ bool retry_desk::has_waited_enough(const waiter& one, clock::time_point now) con
   seconds total =
       static_cast<double>(rules_->max_attempts - used - steps) * backoff_.at_most(doubling_steps);
   for (std::size_t step = 0; step < steps; ++step) total += backoff_.at_most(used + step);
-  return now - one.job->retry.failed_at >= total;
+  return now - one.job->retry->failed_at >= total;
 }
 
 void retry_desk::refuse(event& job) {
@@ -162,13 +163,13 @@ void retry_desk::refuse_all(std::deque<waiter>& line) {
 }
 
 void retry_desk::advance(clock::time_point now) {
-  while (!appeals_.empty() && appeals_.front()->retry.failed_at + appeal_time <= now) {
+  while (!appeals_.empty() && appeals_.front()->retry->failed_at + appeal_time <= now) {
     event& job = *appeals_.front();
     appeals_.pop_front();
     if (pardon(job) && (!rules_->only_if || rules_->only_if(job.error))) {
-      job.retry.failed_at = now;
+      job.retry->failed_at = now;
       seek_retry(job, now);
-      job.retry.pardoned_attempt = job.attempts;
+      job.retry->pardoned_attempt = job.attempts;
     } else {
       lost_.push(job);
     }
@@ -176,7 +177,7 @@ void retry_desk::advance(clock::time_point now) {
   pay_for_waiters(now);
   while (!paid_.empty() && paid_.begin()->first <= now) {
     event& job = *paid_.extract(paid_.begin()).mapped();
-    if (job.retry.pardoned_attempt != job.attempts) static_cast<void>(pardon(job));
+    if (job.retry->pardoned_attempt != job.attempts) static_cast<void>(pardon(job));
     ready_.push(job);
   }
 }
@@ -185,7 +186,7 @@ clock::time_point retry_desk::next_due(clock::time_point now) const {
   // The budget may be shared, and does not say when it has something.
   constexpr std::chrono::milliseconds between_requests{20};
   clock::time_point next = paid_.empty() ? clock::time_point::max() : paid_.begin()->first;
-  if (!appeals_.empty()) next = std::min(next, appeals_.front()->retry.failed_at + appeal_time);
+  if (!appeals_.empty()) next = std::min(next, appeals_.front()->retry->failed_at + appeal_time);
   if (!victims_.empty() || !undecided_.empty()) next = std::min(next, now + between_requests);
   return next;
 }

@@ -46,7 +46,7 @@ std::size_t stage::limit() const {
 void stage::enter(event& one) {
   one.next_in_job = nullptr;
   one.attempts = 0;
-  one.retry = {};
+  if (one.retry) one.retry.reset();
   if (plan_->key) {
     try {
       one.key = plan_->key(one.value());
