@@ -12,7 +12,7 @@ class pool_closed : public std::runtime_error {
   pool_closed() : std::runtime_error("flyball: the pool is shut down") {}
 };
 
-// Work that was accepted was cancelled before it started.
+// Work that was accepted was cancelled before it started, or was cut short.
 class task_cancelled : public std::runtime_error {
  public:
   task_cancelled() : std::runtime_error("flyball: the task was cancelled") {}

@@ -50,6 +50,7 @@ class future {
 
   // Safe inside a task of the same pool, even with one thread: the caller runs the awaited task
   // itself if it has not started (never any other), and otherwise waits in a blocking_scope.
+  // If the waiting task submitted it and is cancelled, so is this one.
   void wait() const { state().wait(); }
 
   // Return whether it is ready. They never run the task themselves.

@@ -14,6 +14,9 @@
 // - With `max_threads` 1, the tasks that one thread posts at one priority start in that order.
 //   Otherwise the order is only roughly first in, first out.
 // - A queued task never waits behind a blocked one while the limit has room.
+// - Cancelled work is reported, and frees its place in the queue, without a worker. A cancel
+// reaches
+//   the loops, groups and futures that the cancelled task has begun and waits for.
 // - No error is swallowed: it reaches a future, a group, `on_error` or wait(), or else is written
 //   as a warning when the pool is destroyed.
 // - After fork(), the child's copy of a pool throws std::logic_error from every call and its
@@ -84,8 +87,9 @@ class pool {
   // Drains. Safe at exit and from one of the pool's own tasks, which it does not wait for.
   ~pool();
 
-  // Blocks while the queue is full. A task that posts to its own full pool waits only as long as
-  // the queue keeps moving, and then exceeds the capacity rather than hang. Throws pool_closed
+  // Blocks while the queue is full. A task that posts to its own full pool, or to one that is
+  // waiting for its own, exceeds the capacity rather than hang; at any other full pool, a task that
+  // is cancelled throws task_cancelled. Throws pool_closed
   // after shutdown, and std::system_error if not even one thread can be started.
   template <detail::task_body F>
   void post(F&& body, priority level = priority::normal) {
@@ -160,7 +164,8 @@ class pool {
     return wait_for(detail::time_until(deadline));
   }
 
-  // No task starts between these two; running ones go on. Shutdown resumes.
+  // No task starts between these two, not even inside one that waits for it; running ones go on.
+  // Shutdown resumes.
   void pause();
   void resume();
 
@@ -169,7 +174,7 @@ class pool {
 
   // Stops accepting tasks, frees blocked producers with pool_closed, and returns when all threads
   // have ended. May be repeated; `cancel` cuts short a drain on another thread. From one of the
-  // pool's tasks it only begins all that and returns.
+  // pool's tasks, hooks or callbacks it only begins all that and returns.
   void shutdown(shutdown_mode mode = shutdown_mode::drain);
 
   [[nodiscard]] flyball::stats stats() const;

@@ -15,7 +15,7 @@ struct stats {
   std::size_t queued = 0;
   std::uint64_t succeeded = 0;
   std::uint64_t failed = 0;     // threw, or called this_task::fail(), bad_item() or overloaded()
-  std::uint64_t cancelled = 0;  // accepted and never started
+  std::uint64_t cancelled = 0;  // never started, or cut short by a cancel
   std::size_t running = 0;      // tasks that count against the limit
   std::size_t blocked = 0;      // tasks that do not: waiting for other tasks, or stuck
   std::uint64_t threads_started = 0;

@@ -58,7 +58,8 @@ class [[nodiscard]] stream {
   }
 
   // Runs until the source ends or the run is stopped. Throws std::invalid_argument for a bad
-  // option, and pool_closed if a pool is shut down meanwhile. An error from the source, from a
+  // option, pool_closed if a pool is shut down meanwhile, and task_cancelled if the calling task is
+  // cancelled. An error from the source, from a
   // callback or from an event with nowhere to go ends the run, and is rethrown after the last
   // checkpoint.
   template <std::invocable<T&&> Sink>

@@ -26,13 +26,14 @@ class restart_learner;
 
 // An attempt fails if the handler throws, or calls this_task::fail(), bad_item() or overloaded().
 struct retry_options {
-  // Including the first. Above 1, the handler must be safe to repeat.
+  // Including the first. Above 1, the handler must be safe to repeat, and an attempt that fails
+  // because the pool has overshot a service's cap does not count.
   std::size_t max_attempts = 1;
   // The first wait, which doubles each time. Each is shortened at random by up to half.
   seconds backoff = std::chrono::milliseconds(100);
   seconds max_backoff = std::chrono::seconds(30);
-  // An event that the budget refuses has failed for good. By default the stage has its own: 10 %
-  // of first attempts, ten a second, and a reserve of 100.
+  // An event that the budget refuses has failed for good, unless there is an outage: then it waits.
+  // By default the stage has its own: 10 % of first attempts, ten a second, and a reserve of 100.
   std::shared_ptr<retry_budget> budget{};
   // Whether an error is worth another attempt. By default all are.
   std::function<bool(const std::exception_ptr&)> only_if{};
@@ -95,7 +96,7 @@ struct run_options {
   std::uint64_t start_at = 0;
   // Starts at the checkpoint saved here, if that is further, and saves each new one.
   std::filesystem::path checkpoint_file{};
-  // Called before a new checkpoint is saved: the place to flush the sink.
+  // Called before a new checkpoint is saved: the place to flush and sync the sink.
   std::function<void(std::uint64_t)> on_checkpoint{};
   // The least time between checkpoints; the end of the run always makes one.
   seconds checkpoint_interval = std::chrono::seconds(1);
@@ -106,7 +107,7 @@ struct run_summary {
   std::uint64_t fetched = 0;     // not counting those skipped at the start
   std::uint64_t succeeded = 0;   // reached the sink
   std::uint64_t failed = 0;      // went to a dead-letter sink, or back to the source
-  std::uint64_t unfinished = 0;  // the run was cancelled first
+  std::uint64_t unfinished = 0;  // a cancel, a shutdown or an error came first
   std::uint64_t retries = 0;
   std::uint64_t retries_refused = 0;  // by the budget
   std::uint64_t restarts = 0;

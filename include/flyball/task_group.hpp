@@ -27,7 +27,8 @@ class task_group {
   }
 
   // Blocks until all the group's tasks have ended, then rethrows the first of their errors, or
-  // throws task_cancelled if shutdown cancelled any. Inside a task it runs the group's queued
+  // throws task_cancelled if a shutdown, or the cancel of the task that made the group and
+  // waits here, cut any short. Inside a task it runs the group's queued
   // tasks itself, and no others. From one of the group's own tasks it throws std::logic_error.
   void wait() { core_.wait(); }
   // The same, but return false if time runs out first, and run no task themselves.

@@ -24,14 +24,15 @@ void fail() noexcept;
 void bad_item() noexcept;
 
 // It failed because the service is overloaded. The pool backs off without waiting for statistics,
-// and starts no task for `retry_after` (an hour at most).
+// and from this call on starts no task for `retry_after` (an hour at most).
 void overloaded(seconds retry_after = seconds(0)) noexcept;
 
 // This task is worth `weight` (bytes, rows) instead of 1, so that throughput counts work. A
 // negative or non-finite weight is ignored.
 void set_weight(double weight) noexcept;
 
-// Stop is requested when the pool, or the task's group or stream, is cancelled.
+// Stop is requested when the pool, or the task's group, stream or call, is cancelled, or the
+// task that has begun this one and waits for it.
 [[nodiscard]] std::stop_token stop_token() noexcept;
 
 }  // namespace this_task

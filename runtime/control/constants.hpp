@@ -132,7 +132,7 @@ inline constexpr double drift_in_step = 0.3;
 inline constexpr double drift_memory = 5;
 inline constexpr double first_drift = 0.1;
 // A load that makes items fail pays this many times for each: once for the work, and some more for
-// the item. That holds conflicts to about a third of the attempts.
+// the item. That holds conflicts to between a third and a half of the attempts.
 inline constexpr double failure_cost = 1.6;
 // At a cap or a quota, a cut removes all but this share of the failures that it could.
 inline constexpr double stray_failures = 0.25;
