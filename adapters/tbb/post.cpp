@@ -1,6 +1,7 @@
 #include <flyball/tbb.hpp>
 
 #include <chrono>
+#include <functional>
 #include <mutex>
 #include <utility>
 
@@ -31,13 +32,20 @@ class flow_link::impl final : public alarm, public std::enable_shared_from_this<
   void post(std::unique_ptr<flow_call> call) {
     scheduler& owner = scheduler_of(*workers_);
     ::tbb::task_group_context& context = *::tbb::task::current_context();
+    std::call_once(linked_,
+                   [&] { with_pool_.emplace(owner.stop_token(), [this] { stop_bodies(); }); });
     std::unique_lock guard(mutex_);
+    if (was_cancelled_ && !context.is_group_execution_cancelled()) {
+      stop_ = {};
+      was_cancelled_ = false;
+    }
+    const std::stop_token stop = stop_.get_token();
     context_ = &context;
     owner_ = &owner;
     ++calls_;
     if (!std::exchange(watching_, true)) look_again();
     guard.unlock();
-    task work(queued(shared_from_this(), std::move(call)));
+    task work(queued(shared_from_this(), std::move(call), stop));
     try {
       owner.post(std::move(work), priority::normal, when_full::exceed);
     } catch (...) {
@@ -51,18 +59,22 @@ class flow_link::impl final : public alarm, public std::enable_shared_from_this<
     if (!watching_) return;
     look_again();
     if (!context_->is_group_execution_cancelled()) return;
-    owner_->conclude_aside(task([self = shared_from_this(), owner = owner_] {
-      owner->cancel_queued([&self](task& one) {
-        const queued* const call = one.target<queued>();
-        return call != nullptr && call->link == self;
-      });
-    }));
+    was_cancelled_ = true;
+    owner_->conclude_aside(
+        task([self = shared_from_this(), owner = owner_, stop = stop_]() mutable {
+          stop.request_stop();
+          owner->cancel_queued([&self](task& one) {
+            const queued* const call = one.target<queued>();
+            return call != nullptr && call->link == self &&
+                   call->context->is_group_execution_cancelled();
+          });
+        }));
   }
 
  private:
   struct queued : ticket {
-    queued(std::shared_ptr<impl> whose, std::unique_ptr<flow_call> given)
-        : link(std::move(whose)), call(std::move(given)) {}
+    queued(std::shared_ptr<impl> whose, std::unique_ptr<flow_call> given, std::stop_token token)
+        : link(std::move(whose)), call(std::move(given)), stop(std::move(token)) {}
     queued(queued&&) noexcept = default;
     queued(const queued&) = delete;
     queued& operator=(queued&&) = delete;
@@ -76,17 +88,23 @@ class flow_link::impl final : public alarm, public std::enable_shared_from_this<
 
     void operator()() const {
       worker& self = *worker::current();
-      if (context->is_group_execution_cancelled()) {
-        self.frame().booked = true;
-        self.owner().count_cancelled(1);
-        return;
-      }
+      const auto is_wanted = [this] {
+        return !context->is_group_execution_cancelled() && !owner->stopped();
+      };
+      self.frame().stop = &stop;
       try {
-        call->run();
+        if (is_wanted()) call->run();
+        if (is_wanted()) {
+          call->pass_result_on();
+        } else {
+          self.frame().booked = true;
+          cancel();
+        }
       } catch (...) {
         static_cast<void>(self.fail_by_exception());
         fail_graph(*context, std::current_exception());
       }
+      self.frame().stop = nullptr;
     }
     void cancel() const noexcept {
       owner->count_cancelled(1);
@@ -96,9 +114,17 @@ class flow_link::impl final : public alarm, public std::enable_shared_from_this<
 
     std::shared_ptr<impl> link;
     std::unique_ptr<flow_call> call;
+    std::stop_token stop;
     scheduler* owner = &scheduler_of(*link->workers_);
     ::tbb::task_group_context* context = ::tbb::task::current_context();
   };
+
+  void stop_bodies() {
+    std::unique_lock guard(mutex_);
+    std::stop_source stop = stop_;
+    guard.unlock();
+    stop.request_stop();
+  }
 
   void look_again() {
     constexpr std::chrono::milliseconds between_looks{50};
@@ -112,6 +138,10 @@ class flow_link::impl final : public alarm, public std::enable_shared_from_this<
   ::tbb::task_group_context* context_ = nullptr;
   std::size_t calls_ = 0;
   bool watching_ = false;
+  bool was_cancelled_ = false;
+  std::stop_source stop_;  // replaced when a cancelled graph runs again
+  std::once_flag linked_;
+  std::optional<std::stop_callback<std::function<void()>>> with_pool_;
 };
 
 flow_link::flow_link(pool& workers) : impl_(std::make_shared<impl>(workers)) {}

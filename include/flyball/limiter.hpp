@@ -63,6 +63,7 @@ class limiter {
   limiter& operator=(limiter&&) = delete;
   ~limiter();
 
+  // A task of a pool that is cancelled while it waits here gets task_cancelled.
   [[nodiscard]] permit acquire();
   [[nodiscard]] std::optional<permit> try_acquire() { return try_acquire_for(seconds(0)); }
   [[nodiscard]] std::optional<permit> try_acquire_for(seconds timeout);

@@ -89,7 +89,8 @@ class resource_pool {
   // Closes the idle resources. Those on lease are closed when they come back.
   ~resource_pool() { store_->close(); }
 
-  // The resource that was used last, or else a new one. Blocks while `max_size` are on lease.
+  // The resource that was used last, or else a new one. Blocks while `max_size` are on lease; a
+  // task that is cancelled meanwhile gets task_cancelled.
   [[nodiscard]] lease acquire() { return lease(store_, store_->take(seconds::max())); }
   // Empty if none comes free in time. Opening one is not limited by `timeout`.
   [[nodiscard]] std::optional<lease> try_acquire_for(seconds timeout) {

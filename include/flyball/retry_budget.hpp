@@ -5,7 +5,8 @@
 //   service
 //
 // In any span of time, the extra attempts are at most `reserve`, plus `share` of the first
-// attempts, plus `per_second` for each second. All calls are thread-safe.
+// attempts, plus `per_second` for each second. Without `per_second`, a stream that
+// has come to a standstill after an outage adds one at a time. All calls are thread-safe.
 #pragma once
 
 #include <cstdint>

@@ -27,7 +27,7 @@ class restart_learner;
 // An attempt fails if the handler throws, or calls this_task::fail(), bad_item() or overloaded().
 struct retry_options {
   // Including the first. Above 1, the handler must be safe to repeat, and an attempt that fails
-  // because the pool has overshot a service's cap does not count.
+  // because the pool has overshot a service's cap does not count, so there may be a few more.
   std::size_t max_attempts = 1;
   // The first wait, which doubles each time. Each is shortened at random by up to half.
   seconds backoff = std::chrono::milliseconds(100);

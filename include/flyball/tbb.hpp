@@ -6,7 +6,8 @@
 //
 // It behaves like a function_node of unlimited concurrency: it takes every message, an exception
 // from the body cancels the graph and comes out of wait_for_all(), and once the graph is cancelled
-// no more bodies start. Put a limiter_node before it to bound the messages that wait.
+// no more bodies start and the running ones see their stop tokens. Put a limiter_node before it to
+// bound the messages that wait.
 #pragma once
 
 #include <memory>
@@ -34,6 +35,7 @@ class flow_call {
   virtual ~flow_call() = default;
 
   virtual void run() = 0;
+  virtual void pass_result_on() = 0;
 };
 
 // A node's way into a pool.
@@ -91,6 +93,7 @@ class node : public ::tbb::flow::async_node<Input, Output, ::tbb::flow::queueing
     call& operator=(call&&) = delete;
     ~call() override {
       input_.reset();
+      output_.reset();
       out_->release_wait();
     }
 
@@ -98,16 +101,18 @@ class node : public ::tbb::flow::async_node<Input, Output, ::tbb::flow::queueing
       const Input& input = input_.value();
       if constexpr (std::is_void_v<decltype(detail::call_body(*body_, input))>) {
         detail::call_body(*body_, input);
-        out_->try_put(::tbb::flow::continue_msg());
+        output_.emplace(::tbb::flow::continue_msg());
       } else {
-        out_->try_put(detail::call_body(*body_, input));
+        output_.emplace(detail::call_body(*body_, input));
       }
     }
+    void pass_result_on() override { out_->try_put(output_.value()); }
 
    private:
     F* body_;
     gateway* out_;
     std::optional<Input> input_;
+    std::optional<Output> output_;
   };
 };
 

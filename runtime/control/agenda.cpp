@@ -15,10 +15,16 @@ using enum decision_reason;
 void agenda::advance(moment now, seconds elapsed, seconds round) {
   calendar_.advance(now, elapsed, round);
   since_change_ += elapsed;
+  since_quicker_ += elapsed;
   rested_ += elapsed;
 }
 
-void agenda::note(change seen) { pending_ = std::max(pending_, seen); }
+void agenda::note(change seen) {
+  pending_ = std::max(pending_, seen);
+  if (seen == change::quicker) since_quicker_ = seconds(0);
+}
+
+bool agenda::work_gets_quicker() const { return since_quicker_ < trend_slots * slot_length(); }
 
 void agenda::want_cuts() {
   cuts_ = cuts_after_change;
@@ -42,10 +48,9 @@ void agenda::heed_change() {
 }
 
 std::optional<plan> agenda::take_urgent() {
-  if (pending_ < change::durations || !heeds_changes()) return std::nullopt;
-  const decision_reason why = pending_ == change::drastic ? throughput_changed : duration_changed;
+  if (pending_ != change::drastic || !heeds_changes()) return std::nullopt;
   heed_change();
-  return plan{.why = why, .after_change = true};
+  return plan{.why = throughput_changed, .after_change = true};
 }
 
 std::optional<plan> agenda::join_cut() {

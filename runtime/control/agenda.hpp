@@ -30,6 +30,8 @@ class agenda {
   [[nodiscard]] bool in_cut_slot() const { return calendar::allows_cut(calendar_.present()); }
 
   void note(change seen);
+  // Whether it did a moment ago, as it does all through a list that is sorted by size.
+  [[nodiscard]] bool work_gets_quicker() const;
   void start_rest() { rested_ = seconds(0); }
   // Takes part in the next few slots for cuts, in one more (a few times over), or in no more.
   void want_cuts();
@@ -56,6 +58,7 @@ class agenda {
   double extra_cuts_ = 0;
   double idle_changes_ = 0;  // heeded since the right load last moved
   seconds since_change_{0};
+  seconds since_quicker_ = seconds::max();
   std::optional<moment> last_taken_;
 };
 

@@ -8,7 +8,7 @@
 namespace flyball::detail {
 
 // In rising order of consequence.
-enum class change : std::uint8_t { none, throughput, durations, drastic };
+enum class change : std::uint8_t { none, quicker, slower, drastic };
 
 class change_detector {
  public:
@@ -21,18 +21,10 @@ class change_detector {
   [[nodiscard]] change add(const batch& next);
 
  private:
-  [[nodiscard]] change check_throughput();
-  [[nodiscard]] change check_durations(const batch& next);
-
   double significant_;
   double slack_ = 0;
   measurement reference_;
   measurement suspect_;  // the latest batches, for as long as they differ from it
-  measurement last_;
-  observation shape_;
-  double least_spread_ = 0;
-  double windows_ = 0;
-  bool narrowed_ = false;
 };
 
 }  // namespace flyball::detail

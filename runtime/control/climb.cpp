@@ -66,7 +66,10 @@ void climb::add(const reading& next, const meter& estimates) {
 
 // Over a cliff nothing ends for a long time, and the few tasks that then do are too few for a test.
 bool climb::jams(const stretch& recent, const meter& estimates) const {
-  const double count = real(unloaded_.seen.succeeded + recent.seen.succeeded);
+  const auto served = [](const observation& seen) {
+    return real(seen.succeeded - std::min(seen.succeeded, seen.instants));
+  };
+  const double count = served(unloaded_.seen) + served(recent.seen);
   if (timeouts_.seen() || count == 0 || estimates.duration() <= slowest_hit) return false;
   const double doubt = 1 + unseen_tail / count / recent.running();
   return estimates.silence() > std::max(hiccup, drastic_change * doubt * estimates.duration());

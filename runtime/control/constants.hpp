@@ -17,6 +17,10 @@ inline constexpr seconds hiccup{0.05};
 inline constexpr double full = 0.9;
 // Durations are remembered over two rounds, and over at least this many tasks.
 inline constexpr double duration_memory = 16;
+// What is rare among them is remembered over this many.
+inline constexpr double long_memory = 400;
+// The machine's own jitter gives durations at least this spread.
+inline constexpr double jitter = 0.05;
 // Noise changes slowly, and a good estimate of it takes this many batches.
 inline constexpr double noise_memory = 40;
 // That estimate counts as this many of a measurement's own: two or three often look falsely calm.
@@ -143,18 +147,13 @@ inline constexpr double wall_margin = 0.04;
 // A cut needs this share of the tasks to have met a full limit, and a step up the next.
 inline constexpr double demand_to_cut = 0.5;
 inline constexpr double demand_to_step = 0.1;
-// A change in throughput by this factor, or in the spread of durations by the next, is other work.
+// A change in throughput by this factor is other work.
 inline constexpr double drastic_change = 2.6;
-inline constexpr double drastic_spread = 2.5;
 // A change must last this long, so that no hiccup is taken for one.
 inline constexpr seconds shortest_change{0.15};
-// The spread is judged over this many tasks, if they are long enough to be timed one by one. The
-// machine's own jitter adds the last to it.
-inline constexpr double spread_samples = 400;
-inline constexpr seconds shortest_timed{100e-6};
-inline constexpr double jitter = 0.05;
-// Its usual value is the least of at least this many such windows.
-inline constexpr double spread_windows = 3;
+// For this many slots after tasks have become quicker, they may be going on so. That covers the
+// wait for the next cut.
+inline constexpr double trend_slots = 4;
 
 // The estimate of the right load. Widths are standard deviations of its logarithm.
 

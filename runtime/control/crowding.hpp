@@ -21,8 +21,7 @@ class crowding {
   // Surer than that: durations have also become alike, as time in a queue makes them.
   [[nodiscard]] bool queues(const measurement& home) const {
     return slower(home, constants::queued) &&
-           std::sqrt(spread(home.timed())) <
-               std::min(constants::alike, constants::narrowed * deviation_);
+           home.deviation() < std::min(constants::alike, constants::narrowed * deviation_);
   }
 
   void add(const measurement& home, std::size_t load) {
@@ -33,7 +32,7 @@ class crowding {
     if (!calm_ || time < *calm_ || grown) {
       calm_ = time;
       load_ = load;
-      deviation_ = std::sqrt(spread(home.timed()));
+      deviation_ = home.deviation();
     }
   }
 

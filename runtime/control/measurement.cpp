@@ -53,6 +53,8 @@ double measurement::noise() const {
   return (weight * prior_.time + own) / (weight + count - 1);
 }
 
+double measurement::deviation() const { return std::sqrt(spread(timed_)); }
+
 double measurement::variance() const {
   const double count = std::max(samples(), 1.0);
   return (noise() + unseen_tail * (jitter + 2 * noise()) / count) / count;

@@ -46,6 +46,8 @@ class measurement {
   [[nodiscard]] double variance() const;
   // (sigma / mu)^2 of independent gaps that would make the total vary as much as it does.
   [[nodiscard]] double noise() const;
+  // Of the durations, relative to their mean.
+  [[nodiscard]] double deviation() const;
   [[nodiscard]] const scatter& expected_noise() const { return prior_; }
 
  private:

@@ -18,8 +18,7 @@ bool starved(const observation& seen, std::size_t limit) {
 void meter::recent_durations::add(seconds time, double roots, double count, std::size_t limit) {
   if (time <= seconds(0)) return;
   const double tasks = std::max(duration_memory, 2 * real(limit));
-  const double kept =
-      roots_ > 0 ? std::exp(-(time / typical() + count / spread_samples) / tasks) : 0;
+  const double kept = roots_ > 0 ? std::exp(-(time / typical() + count / long_memory) / tasks) : 0;
   time_ = kept * time_ + time;
   roots_ = kept * roots_ + roots;
 }
@@ -137,9 +136,14 @@ void meter::forget_slower_work(const reading& made) {
   if (real(quick_.succeeded) * negligible_time < 1) return;
   const observation run = std::exchange(quick_, {});
   if (run.success_time + run.failure_time < full * run.busy) return;
-  successes_ = {};
+  forget_durations();
   successes_.add(run.success_time, run.root_time, real(run.succeeded), 1);
   all_ = successes_;
+}
+
+void meter::forget_durations() {
+  successes_ = all_ = {};
+  failures_.forget_durations();
 }
 
 void meter::watch_processor(const observation& seen, std::size_t cores) {
@@ -165,7 +169,7 @@ void meter::watch_processor(const observation& seen, std::size_t cores) {
     waited_ += open / std::max(1.0, open / span.elapsed);
     if (computes_ && waited_ >= hiccup) {
       computes_ = false;
-      successes_ = all_ = {};
+      forget_durations();
     }
   }
 }

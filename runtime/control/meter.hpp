@@ -77,6 +77,7 @@ class meter {
 
   void time_tasks(reading& made, std::size_t limit);
   void forget_slower_work(const reading& made);
+  void forget_durations();
   void watch_processor(const observation& seen, std::size_t cores);
   [[nodiscard]] bool ends_pause(const observation& seen, std::size_t limit);
   // The tasks computed until a moment ago, so their durations may say nothing about the next.

@@ -68,6 +68,7 @@ class search {
   [[nodiscard]] decision start_cut(decision_reason why);
   [[nodiscard]] decision start_step(decision_reason why);
   [[nodiscard]] step in_cycle(const reading& next);
+  [[nodiscard]] bool is_newcomer() const;
   [[nodiscard]] step join_others();
   [[nodiscard]] bool visit_is_over(moment now) const;
   [[nodiscard]] decision after_first_visit();

@@ -90,12 +90,16 @@ search::step search::in_cycle(const reading& next) {
   }
 }
 
+// It is in the survey that follows its climb.
+bool search::is_newcomer() const {
+  return !plan_.first && plan_.why == knee_estimated && wall_ == 0;
+}
+
 // A newcomer that may be in others' queue breaks off its survey to take part in their cut.
 search::step search::join_others() {
-  const bool newcomer = !plan_.first && plan_.why == knee_estimated && wall_ == 0;
-  if (!newcomer || phase_ == phase::cut) return std::nullopt;
+  if (!is_newcomer() || phase_ == phase::cut) return std::nullopt;
   const measurement home = load_ == home_ && !visit_.measured.empty() ? visit_.measured : before_;
-  if (home.empty() || std::sqrt(spread(home.timed())) >= fairly_alike) return std::nullopt;
+  if (home.empty() || home.deviation() >= fairly_alike) return std::nullopt;
   const std::optional<plan> cut = agenda_.join_cut();
   if (!cut) return std::nullopt;
   visit_.measured = home;
@@ -131,14 +135,16 @@ decision search::after_first_visit() {
 }
 
 // Far out on a plateau or over a cliff, going back to make sure would cost more than a mistake.
-// In a group, it would also spoil the others' comparisons.
+// In a group, it would also spoil the others' comparisons. But tasks that are getting quicker make
+// any cut look free.
 decision search::after_cut() {
   probe_ = visit_.measured;
   if (before_.empty() || computing_) return go(phase::between, home_, base_measured);
   const slowdown found = comparison_.between(probe_, before_, plan_.first ? drift_in_step : 1);
   const double size = probe_size();
   const bool harmed = found.at_least(2) > harmful();
-  const bool flat = found.value >= (plan_.first ? flat_in_step : flat_alone) * size &&
+  const bool flat = !agenda_.work_gets_quicker() &&
+                    found.value >= (plan_.first ? flat_in_step : flat_alone) * size &&
                     found.at_least(2) >= size * saturated && (probed_ > 1 || harmed);
   const bool gives_way =
       plan_.first && crowding_.in(before_) && found.at_least(1) > responsive * size;
@@ -240,13 +246,12 @@ decision search::judge_step() {
 
   // A newcomer that probes alone gains at the others' expense. Their queue gives it away, as it
   // makes durations alike.
-  const bool newcomer =
-      !plan_.first && !plan_.after_change && plan_.why == knee_estimated && wall_ == 0;
+  const bool newcomer = is_newcomer();
   // Beside a competitor a cut shows a queue too, and then a step must pay as TCC has it.
   double allowed = last_cut_ > shared_queue ? 1 - given().required_gain / given().growth_step : 1;
   if (crowding_.in(visit_.measured)) allowed = responsive;
   if (newcomer) {
-    const double deviation = std::sqrt(spread(visit_.measured.timed()));
+    const double deviation = visit_.measured.deviation();
     allowed = deviation > alike ? std::min(saturated, deviation - alike / 2)
                                 : -std::numeric_limits<double>::infinity();
   }

@@ -15,7 +15,7 @@ triage::sorted triage::add(const observation& seen, const observation& timed, co
   age_running_tasks(seen, known.duration);
   compare_durations(seen, timed, known.duration);
   watch_trickle(seen, timed, known.duration);
-  slow_time_.count *= std::exp(-real(seen.succeeded) / spread_samples);
+  slow_time_.count *= std::exp(-real(seen.succeeded) / long_memory);
   // What was found out about failures says nothing of those that come after long without any.
   clean_run_ = seen.failed > 0 ? 0 : clean_run_ + real(timed.succeeded);
   if (clean_run_ > longest_clean_run) blames_load_ = acquitted_ = false;

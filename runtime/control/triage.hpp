@@ -33,6 +33,9 @@ class triage {
   // It has been shown not to.
   void acquit();
 
+  // The tasks are others now, so failures are no longer compared with those that have succeeded.
+  void forget_durations() { success_root_ = failure_root_ = success_load_ = {}; }
+
   // Until a task has succeeded: the mean age of those that are running.
   [[nodiscard]] seconds running_for() const { return running_for_; }
   [[nodiscard]] seconds refusal_duration() const { return seconds(refusal_time_.mean); }

@@ -30,6 +30,7 @@ struct verdict {
   std::shared_ptr<void> value{};
   std::exception_ptr error{};
   bool must_not_be_lost = true;  // the error
+  bool drained = false;          // it is the last failure only because the pool has ended
 };
 
 // What a decision leaves to do. Each step may run users' code.
@@ -37,6 +38,7 @@ struct aftermath {
   std::vector<runner> losers;
   std::shared_ptr<future_core> result;
   std::shared_ptr<error_box> errors;
+  bool drained = false;
   attempt_body body;
   verdict superseded;
   std::unique_ptr<race_rules> rules;
@@ -45,7 +47,7 @@ struct aftermath {
     for (const runner& one : losers) ask_to_stop(one.stop);
   }
   void settle() const {
-    if (result) result->settle(errors);
+    if (result) result->settle(errors, drained);
   }
 };
 
@@ -97,6 +99,7 @@ class race final : public race_handle, public alarm, public std::enable_shared_f
   void follow_failure(lock guard, std::size_t number, verdict& reached);
   void follow(lock guard);
   void decide(lock guard, verdict reached);
+  void end_without_retry(lock guard);
   [[nodiscard]] bool newest_is_to_be_followed();
   [[nodiscard]] bool hedge_needs_a_thread();
   void cut(std::size_t index);
@@ -268,8 +271,11 @@ void race::follow_failure(lock guard, std::size_t number, verdict& reached) {
       follow(std::move(guard));
       return;
     }
-    retry_at_ = deadline_after(terms_.backoff->draw(retries_, jitter_of_this_thread()));
-    if (owner_->timers().set(shared_from_this(), retry_at_)) return;
+    // Short of `never`, at which no alarm is set.
+    retry_at_ = std::min(deadline_after(terms_.backoff->draw(retries_, jitter_of_this_thread())),
+                         never - clock::duration(1));
+    if (!wake_at(retry_at_)) end_without_retry(std::move(guard));
+    return;
   }
   decide(std::move(guard), std::exchange(verdict_, {}));
 }
@@ -287,9 +293,8 @@ void race::follow(lock guard) {
     set_wanted(false);
     // After a cancel, the pool's stop request decides the call.
     if (!running_.empty() || owner_->workers().was_cancelled()) return;
-    verdict last = std::exchange(verdict_, {});
-    if (!last.error) last.error = std::current_exception();
-    decide(std::move(guard), std::move(last));
+    if (!verdict_.error) verdict_.error = std::current_exception();
+    end_without_retry(std::move(guard));
   }
 }
 
@@ -312,9 +317,12 @@ bool race::newest_is_to_be_followed() {
   return false;
 }
 
-// Whether it has waited for one as long as the attempt before it ran alone, with every slot taken.
+// Whether every slot has been taken for so long that its slow attempt is more likely lost than
+// slow: 16 timeouts, or for timeouts of a second or more, two.
 bool race::hedge_needs_a_thread() {
-  const seconds patience = std::max<seconds>(wanted_at_ - running_.back().began, shortest_look);
+  const seconds timeout = wanted_at_ - running_.back().began;
+  const seconds patience = std::clamp<seconds>(
+      16 * timeout, shortest_look, std::max<seconds>(2 * timeout, std::chrono::seconds(2)));
   const seconds waited = clock::now() - wanted_at_;
   if (waited >= patience && owner_->workers().is_full()) return true;
   wake_at(deadline_after(waited < patience ? patience - waited : std::max(patience, waited / 4)));
@@ -334,7 +342,7 @@ void race::ring() noexcept {
   if (now >= retry_at_) {
     follow(std::move(guard));
   } else if (running_.empty()) {
-    if (!wake_at(retry_at_)) decide(std::move(guard), std::exchange(verdict_, {}));
+    if (!wake_at(retry_at_)) end_without_retry(std::move(guard));
   } else if (wanted_) {
     if (hedge_needs_a_thread()) cut(0);
   } else if (newest_is_to_be_followed()) {
@@ -350,7 +358,12 @@ void race::ring() noexcept {
 // The pool has drained while the call was waiting for its retry.
 void race::dropped() noexcept {
   lock guard(mutex_);
-  if (!decided_ && retry_at_ != never) decide(std::move(guard), std::exchange(verdict_, {}));
+  if (!decided_ && retry_at_ != never) end_without_retry(std::move(guard));
+}
+
+void race::end_without_retry(lock guard) {
+  verdict_.drained = true;
+  decide(std::move(guard), std::exchange(verdict_, {}));
 }
 
 void race::cut(std::size_t index) {
@@ -379,6 +392,7 @@ void race::decide(lock guard, verdict reached) {
   aftermath rest{.losers = std::exchange(running_, {}),
                  .result = std::move(result_),
                  .errors = reached.must_not_be_lost ? owner_->errors() : nullptr,
+                 .drained = reached.drained,
                  .body = std::exchange(body_, nullptr),
                  .superseded = std::exchange(verdict_, std::move(reached)),
                  .rules = std::move(rules_)};

@@ -105,11 +105,15 @@ class timed_resource_store final : public resource_store,
 
   [[nodiscard]] bool await_place(lock& guard, seconds timeout) {
     if (waiters_.empty() && has_place()) return true;
-    std::condition_variable turn;
-    waiters_.push_back(&turn);
-    const bool served = turn.wait_until(guard, deadline_after(timeout),
-                                        [&] { return waiters_.front() == &turn && has_place(); });
-    waiters_.erase(std::ranges::find(waiters_, &turn));
+    const clock::time_point deadline = deadline_after(timeout);
+    const std::stop_token stop =
+        deadline == clock::time_point::max() ? this_task::stop_token() : std::stop_token();
+    std::condition_variable_any mine;
+    waiters_.push_back(&mine);
+    const bool served = mine.wait_until(guard, stop, deadline,
+                                        [&] { return waiters_.front() == &mine && has_place(); });
+    waiters_.erase(std::ranges::find(waiters_, &mine));
+    if (!served && stop.stop_requested()) throw task_cancelled();
     return served;
   }
 
@@ -179,7 +183,7 @@ class timed_resource_store final : public resource_store,
   mutable std::mutex mutex_;
   idle_levels demand_;
   std::vector<idle_resource> idle_;  // the newest is lent first, so that spare ones expire
-  std::deque<std::condition_variable*> waiters_;
+  std::deque<std::condition_variable_any*> waiters_;
   std::size_t closing_ = 0;
   callouts callouts_;
   resource_stats totals_;

@@ -64,8 +64,9 @@ void future_core::compute_as_task(worker& self) noexcept {
   }
 }
 
-void future_core::settle(const std::shared_ptr<error_box>& errors) noexcept {
+void future_core::settle(const std::shared_ptr<error_box>& errors, bool drained) noexcept {
   if (!claim()) return;
+  if (drained) fate_ = fate::drained;
   try {
     compute();
   } catch (...) {
@@ -176,6 +177,8 @@ void future_core::sleep_until(clock::time_point deadline, bool helping) {
 void future_core::deliver() {
   if (fate_ == fate::cut_off) throw cancelled_by_shutdown();
   if (fate_ == fate::cancelled) throw task_cancelled();
+  if (fate_ == fate::drained && worker::current() != nullptr)
+    worker::current()->frame().met_shutdown = true;
   if (error_) std::rethrow_exception(std::exchange(error_, nullptr));
 }
 

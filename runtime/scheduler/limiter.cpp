@@ -10,6 +10,7 @@
 #include <vector>
 
 #include <flyball/detail/future_state.hpp>
+#include <flyball/errors.hpp>
 
 #include "scheduler/error_box.hpp"
 #include "scheduler/spin.hpp"
@@ -33,20 +34,23 @@ class limiter::impl : public std::enable_shared_from_this<impl> {
     }
   }
 
-  std::optional<permit> acquire(clock::time_point deadline) {
-    std::condition_variable bell;
+  std::optional<permit> acquire(clock::time_point deadline, bool heeds_cancel) {
+    std::condition_variable_any bell;
     std::optional<clock::time_point> granted;
     call here(*this);
     const auto mine = line_.insert(line_.end(), {.bell = &bell, .granted = &granted});
     for (serve(here, true); !granted; serve(here, true)) {
-      if (clock::now() >= deadline) {
+      const std::stop_token stop = heeds_cancel ? this_task::stop_token() : std::stop_token();
+      if (clock::now() >= deadline || stop.stop_requested()) {
         line_.erase(mine);
         wake_timekeeper();
         return std::nullopt;
       }
       // The first in line keeps time for all.
       const bool first = std::ranges::find_if(line_, &waiter::bell) == mine;
-      bell.wait_until(here.guard, first ? std::min(deadline, next_look_) : deadline);
+      // It asks once before it sleeps, and again after a notification.
+      bell.wait_until(here.guard, stop, first ? std::min(deadline, next_look_) : deadline,
+                      [slept = false]() mutable { return std::exchange(slept, true); });
     }
     return permit(*this, *granted);
   }
@@ -83,7 +87,7 @@ class limiter::impl : public std::enable_shared_from_this<impl> {
  private:
   // Either a blocked thread or a callback.
   struct waiter {
-    std::condition_variable* bell = nullptr;
+    std::condition_variable_any* bell = nullptr;
     std::optional<clock::time_point>* granted = nullptr;
     std::function<void(permit)> callback{};
   };
@@ -220,11 +224,13 @@ limiter::limiter(controller_options options) : impl_(std::make_shared<impl>(std:
 limiter::~limiter() { impl_->close(); }
 
 limiter::permit limiter::acquire() {
-  return impl_->acquire(clock::time_point::max()).value();
-}  // NOLINT(bugprone-unchecked-optional-access): no deadline
+  std::optional<permit> granted = impl_->acquire(clock::time_point::max(), true);
+  if (!granted) throw task_cancelled();
+  return std::move(*granted);
+}
 
 std::optional<limiter::permit> limiter::try_acquire_for(seconds timeout) {
-  return impl_->acquire(detail::deadline_after(timeout));
+  return impl_->acquire(detail::deadline_after(timeout), false);
 }
 
 void limiter::async_acquire(std::function<void(permit)> granted) {

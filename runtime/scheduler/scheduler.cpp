@@ -254,6 +254,7 @@ void scheduler::begin_shutdown(shutdown_mode mode) {
       if (unstarted && unstarted.cancel()) count_cancelled(1);
     }
   }
+  closing_.request_stop();
   timers_.close();
 }
 

@@ -65,6 +65,8 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   // cancel a little later, so only this says whether work may have been cut short.
   [[nodiscard]] bool stopped() const { return crew_.count().stopped(); }
   [[nodiscard]] const std::stop_token& stop_token() const { return token_; }
+  // Stop is requested at any shutdown, also a drain.
+  [[nodiscard]] std::stop_token closing_token() const { return closing_.get_token(); }
 
   // The calling thread's worker, if it is one of this pool's.
   [[nodiscard]] worker* own_worker() const {
@@ -121,6 +123,7 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   std::vector<unsigned> processors_;  // to pin to
   thread_maker threads_;
   std::shared_ptr<error_box> errors_;
+  std::stop_source closing_;
   std::stop_source stop_;
   std::stop_token token_ = stop_.get_token();
   std::atomic<bool> task_awaits_room_{false};

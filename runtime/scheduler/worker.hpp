@@ -24,7 +24,8 @@ class group_state;
 struct task_frame {
   outcome result = outcome::success;
   bool booked = false;
-  bool heeds_stop = false;  // it has asked for its token
+  bool heeds_stop = false;    // it has asked for its token
+  bool met_shutdown = false;  // a call has failed it for want of a retry that a drain has refused
   double weight = 1;
   group_state* group = nullptr;
   const std::stop_token* stop = nullptr;  // in place of the pool's

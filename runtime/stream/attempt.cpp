@@ -57,8 +57,10 @@ bool attempt_runner::run_queued(worker& self) {
 void attempt_runner::run(event& job) noexcept {
   worker& self = *worker::current();
   attempt_end how = attempt_end::abandoned;
+  if (job.retry) job.retry->latest.began = clock::now();
   if (!signals_->halted.load(std::memory_order_relaxed))
     how = plan_->restart ? call_with_restarts(job) : call(job, stop_);
+  if (job.retry) job.retry->latest.ended = clock::now();
   if (how != attempt_end::abandoned) {
     self.book();
   } else if (!std::exchange(self.frame().booked, true)) {
@@ -109,11 +111,13 @@ attempt_end attempt_runner::call(event& job, const std::stop_token& stop) {
   frame.stop = nullptr;
   // After an error, a handler that never looked at its token has done all its work.
   if (signals_->is_cancelled() || owner_->stopped() ||
-      (frame.heeds_stop && stop_.stop_requested()) || (job.error && means_shutdown(job.error))) {
+      (frame.heeds_stop && stop_.stop_requested()) ||
+      (job.error && (frame.met_shutdown || means_shutdown(job.error)))) {
     return attempt_end::abandoned;
   }
   if (frame.result == outcome::success) return attempt_end::succeeded;
   if (!job.error) job.error = std::make_exception_ptr(task_failed());
+  if (frame.result == outcome::overloaded) return attempt_end::overloaded;
   return frame.result == outcome::bad_item ? attempt_end::bad_item : attempt_end::failed;
 }
 

@@ -44,6 +44,13 @@ class coordinator {
     doors_.push_back({.in_order = options.ordered});
     for (const stage& one : stages_) {
       pools_.push_back(one.owner().errors());
+      // A pool that drains still takes the jobs of a run in one of its tasks.
+      if (one.owner().own_worker() == nullptr) {
+        watchers_.emplace_back(one.owner().closing_token(), [this] {
+          pool_closed_ = true;
+          signals_.post->ring();
+        });
+      }
       watchers_.emplace_back(one.owner().stop_token(), [this] {
         signals_.pool_cancelled = true;
         stop_handlers();
@@ -144,11 +151,19 @@ class coordinator {
     const bool gave_up = !leaving_.empty();
     move_on();
     if (gave_up) signals_.post->ring();
+    if (pool_closed_ && !halted()) guarded([&] { give_up_if_idle(now); });
     if (halted()) recall_jobs(now);
     guarded([&] { send_receipts(); });
     if (!halted() && saver_.due(checkpoint()) <= now) save_checkpoint();
     if (!fetching()) reader_.interrupt();
     return progressed;
+  }
+
+  // After a shutdown no event can start. But the source may be just about to end.
+  void give_up_if_idle(clock::time_point now) {
+    if (posted_jobs() > 0 || give_up_at_ == clock::time_point::max())
+      give_up_at_ = now + std::chrono::milliseconds(50);
+    if (now >= give_up_at_ && (live_.size() > 0 || fetching())) throw pool_closed();
   }
 
   // More than once, as a worker may have been moving some between lanes.
@@ -320,6 +335,7 @@ class coordinator {
     const std::size_t jobs = progressed ? std::max<std::size_t>(backlog / 3, 1) : 1;
     // A limit can rise while no job ends, and then needs more events.
     if (posted_jobs() > 0) until = std::min(until, stepped_at_ + (jobs > 1 ? 1ms : 50ms));
+    if (!halted() && give_up_at_ > stepped_at_) until = std::min(until, give_up_at_);
     // A source may wait for the receipts of skipped events.
     if (skipping()) until = std::min(until, stepped_at_ + 1ms);
     if (host_) {
@@ -368,6 +384,8 @@ class coordinator {
   // A failure here will end the run, so no later event may enter a stage.
   std::uint64_t horizon_ = no_horizon;
   clock::time_point next_recall_;
+  std::atomic<bool> pool_closed_{false};
+  clock::time_point give_up_at_ = clock::time_point::max();
   std::exception_ptr error_;
   source_reader reader_;
   std::optional<host_task> host_;

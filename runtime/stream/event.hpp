@@ -15,15 +15,19 @@
 
 namespace flyball::detail {
 
-enum class attempt_end : std::uint8_t { succeeded, failed, bad_item, abandoned };
+enum class attempt_end : std::uint8_t { succeeded, failed, overloaded, bad_item, abandoned };
+
+struct attempt_span {
+  clock::time_point began;
+  clock::time_point ended;
+};
 
 // What the retry desk remembers of a job.
 struct retry_record {
-  clock::time_point failed_at;
-  std::uint64_t streak = 0;
+  attempt_span latest;  // written by the worker
+  attempt_span first;
   std::uint32_t pardoned_attempt = 0;
   std::uint8_t pardons = 0;  // attempts that do not count
-  bool suspect = false;      // it has failed while others succeeded
   bool was_victim = false;   // of an outage, before its present attempt
 };
 
@@ -55,7 +59,7 @@ struct event {
   std::uint64_t position = 0;
   event* older = nullptr;
   event* newer = nullptr;
-  std::unique_ptr<retry_record> retry;  // from its first failure in a stage with retries
+  std::unique_ptr<retry_record> retry;  // in a stage with retries
 };
 
 class event_queue {

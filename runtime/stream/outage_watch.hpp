@@ -1,69 +1,51 @@
 // Tells an outage from events that fail on their own, by the streaks of failures between one
 // success and the next. Pure.
+//
+// A success shows that the service worked when it began, so it judges only the failures that had
+// ended by then. One that takes next to no time, such as a cache hit, shows nothing.
 #pragma once
 
-#include <algorithm>
-#include <chrono>
-#include <cmath>
 #include <cstdint>
-#include <optional>
+#include <deque>
 
-#include "scheduler/spin.hpp"
+#include <flyball/time.hpp>
+
+#include "control/running_mean.hpp"
+#include "stream/event.hpp"
 
 namespace flyball::detail {
 
 class outage_watch {
  public:
-  // Returns the number of the streak. Only first attempts are evidence: retries are mostly those of
-  // hopeless events.
-  std::uint64_t failed(bool first_attempt, clock::time_point now) {
-    if (!began_) {
-      began_ = now;
-      ++streak_;
-    }
-    length_ += first_attempt ? 1 : 0;
-    if (certain()) last_outage_ = streak_;
-    return streak_;
-  }
+  enum class verdict : std::uint8_t { open, outage, own_fault };
 
-  // Returns whether it ends an outage. `now` is called only if it ends a streak.
-  template <class Clock>
-  bool succeeded(const Clock& now) {
-    // With little traffic, an outage is long rather than many failures.
-    constexpr std::chrono::milliseconds long_silence{250};
-    constexpr double weight = 1.0 / 16;
-    const bool outage = began_ && (certain() || now() - *began_ >= long_silence);
-    if (outage) {
-      last_outage_ = streak_;
-      longest_outage_ = std::max(longest_outage_, length_);
-    }
-    usual_length_ += weight * (std::min(length_, improbable_length()) - usual_length_);
-    if (usual_length_ < 1e-6) usual_length_ = 0;  // as tiny numbers are slow to compute with
-    length_ = 0;
-    began_.reset();
-    return outage;
-  }
+  // Only first attempts are evidence: retries are mostly those of hopeless events.
+  void failed(attempt_span attempt, bool first);
+  // Returns whether it has judged any failure.
+  bool succeeded(attempt_span attempt);
 
-  // Whether the present streak is an outage beyond doubt.
-  [[nodiscard]] bool certain() const { return length_ >= improbable_length(); }
-  // Whether a failure in that streak had successes around it, with no outage since.
-  [[nodiscard]] bool was_amid_successes(std::uint64_t streak) const {
-    return streak > last_outage_ && (streak < streak_ || !began_);
-  }
+  // On a failed attempt. Any outage since then speaks for it.
+  [[nodiscard]] verdict judge(attempt_span attempt) const;
+  // Whether the failures that are still open are an outage beyond doubt.
+  [[nodiscard]] bool certain() const;
   // The outages so far were runs of hopeless events.
   void was_mistaken() { longest_run_ = longest_outage_; }
 
  private:
-  // Chance makes a streak ten times the usual length once in some 20,000.
-  [[nodiscard]] double improbable_length() const {
-    return 8 + std::max(10 * usual_length_, 2 * longest_run_);
-  }
+  struct failure {
+    clock::time_point ended;
+    bool first = false;
+  };
 
-  std::optional<clock::time_point> began_;
-  std::uint64_t streak_ = 0;
-  std::uint64_t last_outage_ = 0;
-  double length_ = 0;
-  double usual_length_ = 0;
+  [[nodiscard]] double improbable_length() const;
+
+  std::deque<failure> open_;
+  double open_firsts_ = 0;
+  clock::time_point judged_until_ = clock::time_point::min();
+  clock::time_point outage_ended_ = clock::time_point::min();
+  running_mean success_time_;
+  running_mean usual_length_;  // of a streak
+  double usually_open_ = 0;    // as failures overtake slower successes
   double longest_outage_ = 0;
   double longest_run_ = 0;
 };

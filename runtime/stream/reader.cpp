@@ -6,11 +6,14 @@
 #include <chrono>
 #include <utility>
 
+#include "scheduler/scheduler.hpp"
+
 namespace flyball::detail {
 
 source_reader::source_reader(intake& input, mailbox& post)
     : input_(&input),
       post_(&post),
+      callers_pool_(worker::current() != nullptr ? worker::current()->owner().errors() : nullptr),
       thread_([this](const std::stop_token& leave) { serve(leave); }) {}
 
 void source_reader::ask(std::size_t most) { ask_to_skip(most, 0); }
@@ -34,6 +37,8 @@ std::optional<source_reader::answer> source_reader::collect() {
 
 void source_reader::serve(const std::stop_token& leave) {
   pthread_setname_np(pthread_self(), "flyball-source");
+  std::optional<presence> present;
+  if (callers_pool_) present.emplace(*callers_pool_);
   const std::stop_callback unblock(leave, [this] { interrupt(); });
   for (;;) {
     std::unique_lock guard(mutex_);

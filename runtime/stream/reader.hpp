@@ -11,6 +11,7 @@
 
 #include <flyball/detail/stream_core.hpp>
 
+#include "scheduler/error_box.hpp"
 #include "stream/mailbox.hpp"
 
 namespace flyball::detail {
@@ -25,6 +26,7 @@ class source_reader {
     std::exception_ptr error{};
   };
 
+  // If the caller is a task, its pool waits for the run, and so must not be waited for in a fetch.
   source_reader(intake& input, mailbox& post);
 
   [[nodiscard]] bool busy() const { return busy_; }
@@ -44,6 +46,7 @@ class source_reader {
 
   intake* input_;
   mailbox* post_;
+  std::shared_ptr<error_box> callers_pool_;
   bool busy_ = false;
   std::stop_source interrupt_;
   std::mutex mutex_;

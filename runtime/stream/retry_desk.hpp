@@ -26,14 +26,16 @@ class retry_desk {
   retry_desk(const retry_options& rules, retry_budget& budget, blame_finder blame,
              std::uint64_t& refused, std::uint32_t seed);
 
-  template <class Clock>
-  void succeeded(const event& job, const Clock& now) {
-    if (rules_->max_attempts > 1) note_success(job, watch_.succeeded(now));
+  // Before its first attempt. If retries are allowed it gets a record, in which attempts are timed.
+  void enrol(event& job) const;
+  void succeeded(const event& job) {
+    if (job.retry) note_success(*job.retry);
   }
   // The job comes out of next_retry() or next_lost() in time.
   void failed(event& job, clock::time_point now);
 
-  void advance(clock::time_point now);
+  // `idle` says that no attempt is queued or running.
+  void advance(clock::time_point now, bool idle);
   [[nodiscard]] event* next_retry() { return ready_.pop(); }
   [[nodiscard]] event* next_lost() { return lost_.pop(); }
   [[nodiscard]] clock::time_point next_due(clock::time_point now) const;
@@ -47,16 +49,17 @@ class retry_desk {
     clock::time_point due;
   };
 
-  void note_success(const event& job, bool ends_outage);
-  void note_relapse();
+  void note_success(const retry_record& record);
+  void sort_undecided();
+  void judge_relapses();
   void give_up_on_victims();
-  [[nodiscard]] std::size_t attempts_used(const event& job) const;
   [[nodiscard]] bool pardon(event& job);
   void seek_retry(event& job, clock::time_point now);
   void pay_for_waiters(clock::time_point now);
-  [[nodiscard]] bool has_waited_enough(const waiter& one, clock::time_point now) const;
+  void release(std::deque<waiter>& line);
+  void break_standstill(clock::time_point now);
+  [[nodiscard]] bool has_waited_enough(const event& job, clock::time_point now) const;
   void refuse(event& job);
-  void refuse_all(std::deque<waiter>& line);
 
   const retry_options* rules_;
   backoff_schedule backoff_;
@@ -65,19 +68,23 @@ class retry_desk {
   std::uint64_t* refused_;
   std::minstd_rand jitter_;
   outage_watch watch_;
+  bool hears_of_overload_ = false;  // the handler uses the hint
 
   std::multimap<clock::time_point, event*> paid_;
   std::deque<event*> appeals_;    // out of attempts, unless the pool turns out to be at fault
-  std::deque<waiter> undecided_;  // for the budget, from the present streak of failures
+  std::deque<waiter> undecided_;  // for the budget, with failures that have not been judged
   std::deque<waiter> victims_;    // for the budget, from outages that are over
   event_queue ready_;
   event_queue lost_;
 
   // Of the victims that have been tried again since.
   bool any_recovered_ = false;
-  std::size_t relapses_in_a_row_ = 0;
+  std::deque<attempt_span> relapses_;  // since the last that recovered
   std::size_t free_retries_ = 0;
+
   clock::time_point next_trickle_;
+  clock::time_point last_attempt_;
+  std::size_t fruitless_standstills_ = 0;
 };
 
 }  // namespace flyball::detail

@@ -46,7 +46,7 @@ std::size_t stage::limit() const {
 void stage::enter(event& one) {
   one.next_in_job = nullptr;
   one.attempts = 0;
-  if (one.retry) one.retry.reset();
+  retries_.enrol(one);
   if (plan_->key) {
     try {
       one.key = plan_->key(one.value());
@@ -95,7 +95,7 @@ void stage::settle(event& job) {
   runnable_ -= events_in(job);
   summary_->restarts += std::exchange(job.restarts, 0);
   if (job.ended == attempt_end::succeeded) {
-    retries_.succeeded(job, clock::now);
+    retries_.succeeded(job);
     let_go(job);
   } else if (job.ended != attempt_end::abandoned) {
     retries_.failed(job, clock::now());
@@ -130,7 +130,7 @@ void stage::release_key(const event& one) {
 
 void stage::start_due(clock::time_point now, bool flush) {
   if (unearned_ > 0) runner_.budget().earn(std::exchange(unearned_, 0));
-  retries_.advance(now);
+  retries_.advance(now, posted_jobs_ == 0);
   let_lost_go();
   while (event* const job = retries_.next_retry()) {
     job->forget_attempt();

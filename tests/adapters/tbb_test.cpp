@@ -69,6 +69,22 @@ TEST(FlowNode, ACancelledGraphDoesNotWaitForAPausedPool) {
   EXPECT_EQ(workers.stats().cancelled, 1);
 }
 
+TEST(FlowNode, ABodyThatIsStoppedPassesNothingOn) {
+  for (const bool by_graph : {true, false}) {
+    pool workers(fixed(1));
+    flow::graph graph;
+    tbb::node<int, int> half(graph, workers, [&](int, const std::stop_token& stop) {
+      by_graph ? graph.cancel() : workers.shutdown(shutdown_mode::cancel);
+      await_stop(stop);
+      return 0;
+    });
+    flow::function_node<int> next(graph, flow::serial, [](int) { ADD_FAILURE(); });
+    flow::make_edge(half, next);
+    half.try_put(1);
+    EXPECT_EQ(error_of<task_cancelled>([&] { graph.wait_for_all(); }).empty(), by_graph);
+  }
+}
+
 TEST(FlowNode, AResetRestoresItsBodyIfAsked) {
   pool workers(fixed(1));
   flow::graph graph;

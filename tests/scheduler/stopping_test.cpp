@@ -4,6 +4,8 @@
 #include <memory>
 #include <random>
 
+#include <flyball/resource_pool.hpp>
+
 #include "scheduler/coroutine.hpp"
 #include "scheduler/pools.hpp"
 #include "scheduler/test_hooks.hpp"
@@ -96,6 +98,21 @@ TEST(Cancel, ReachesNestedLoopsGroupsAndFuturesOnAnyPool) {
     }
   }
   EXPECT_EQ(home.stats().failed + away.stats().failed, 0);
+}
+
+TEST(Cancel, FreesATaskThatWaitsForALeaseOrAPermit) {
+  pool workers(fixed(2));
+  resource_pool<int> links(workers, {.open = [] { return 1; }, .max_size = 1});
+  limiter permits({.max_limit = 1});
+  const auto lease = links.acquire();
+  const auto permit = permits.acquire();
+  task_group group(workers);
+  group.post([&] { static_cast<void>(links.acquire()); });
+  group.post([&] { static_cast<void>(permits.acquire()); });
+  await([&] { return workers.stats().running == 2 && links.stats().waiting == 1; });
+  group.cancel();
+  group.wait();
+  EXPECT_EQ(workers.stats().cancelled, 2);
 }
 
 TEST(Cancel, SparesWhatATaskHasBegunAndDoesNotWaitFor) {

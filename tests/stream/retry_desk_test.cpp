@@ -11,7 +11,7 @@ namespace {
 using detail::clock;
 using blame = detail::overshoot_log::blame;
 
-// Starts up to one new event each millisecond, and all attempts end at once.
+// Starts up to one new event each millisecond. Failures end at once, and successes after `latency`.
 class desk_rig {
  public:
   using service = std::function<bool(std::uint64_t event, seconds time)>;
@@ -28,26 +28,34 @@ class desk_rig {
       const auto attempt = [&](detail::event& job) {
         ++job.attempts;
         ++attempts;
-        if (answers(job.position, took)) {
-          ++succeeded;
-          desk_.succeeded(job, [now] { return now; });
+        const bool succeeds = answers(job.position, took);
+        const clock::time_point end = succeeds ? now + latency(job.position) : now;
+        if (job.retry) job.retry->latest = {.began = now, .ended = end};
+        job.ended = failure;
+        if (succeeds) {
+          running_.emplace(end, &job);
         } else {
-          job.ended = failure;
           desk_.failed(job, now);
         }
       };
-      if (desk_.allow_fetch(events.size() < count ? 1 : 0, now) > 0) {
+      for (; !running_.empty() && running_.begin()->first <= now; ++succeeded)
+        desk_.succeeded(*running_.extract(running_.begin()).mapped());
+      const bool has_room = events.size() < std::min(count, succeeded + lost + window);
+      if (desk_.allow_fetch(has_room ? 1 : 0, now) > 0) {
         (rules_.budget ? *rules_.budget : own_budget_).earn();
         events.emplace_back().position = events.size();
+        desk_.enrol(events.back());
         attempt(events.back());
       }
-      desk_.advance(now);
+      desk_.advance(now, running_.empty());
       while (detail::event* job = desk_.next_retry()) attempt(*job);
       while (desk_.next_lost() != nullptr) ++lost;
     }
   }
 
   detail::attempt_end failure = detail::attempt_end::failed;
+  std::function<clock::duration(std::uint64_t)> latency = [](std::uint64_t) { return 1ms; };
+  std::uint64_t window = 8192;
   std::deque<detail::event> events;
   std::uint64_t attempts = 0;
   std::uint64_t succeeded = 0;
@@ -59,6 +67,7 @@ class desk_rig {
   retry_options rules_;
   retry_budget own_budget_{{.share = 0.1, .reserve = 100, .per_second = 10}};
   detail::retry_desk desk_;
+  std::multimap<clock::time_point, detail::event*> running_;
 };
 
 TEST(RetryDesk, AnOutageLosesNothingAndPausesTheFetching) {
@@ -71,10 +80,33 @@ TEST(RetryDesk, AnOutageLosesNothingAndPausesTheFetching) {
         return time < start || time >= start + length;
       });
       EXPECT_EQ(rig.lost, 0);
-      EXPECT_LT(fetched_by_its_end, start / 1ms + 400);
+      EXPECT_LT(fetched_by_its_end, start / 1ms + (length < 10s ? 400 : 3000));
       EXPECT_LT(rig.took, 10s + 2 * length + 2s);
     }
   }
+}
+
+TEST(RetryDesk, NeitherStragglersNorCacheHitsHideAnOutage) {
+  for (const bool flaps : {false, true}) {
+    desk_rig rig({.max_attempts = 10});
+    const auto is_cached = [](std::uint64_t event) { return event % 3 == 0; };
+    rig.latency = [&](std::uint64_t event) {
+      return is_cached(event) ? 1us : 1ms * (50 + event % 400);
+    };
+    rig.run(10'000, [&](std::uint64_t event, seconds time) {
+      const bool down = flaps ? static_cast<int>(time / 700ms) % 2 == 1 : time > 2s && time < 4s;
+      return is_cached(event) || !down;
+    });
+    EXPECT_EQ(rig.lost, 0);
+  }
+}
+
+TEST(RetryDesk, AWindowFullOfWaitersDoesNotStarveABudgetThatOnlyNewEventsFill) {
+  desk_rig rig({.max_attempts = 20, .budget = std::make_shared<retry_budget>()});
+  rig.window = 30;
+  rig.run(3000, [](std::uint64_t, seconds time) { return time < 1s || time > 3s; });
+  EXPECT_EQ(rig.lost, 0);
+  EXPECT_LT(rig.took, 10s);
 }
 
 TEST(RetryDesk, HopelessEventsDoNotSlowTheOthersToTheBudgetsPace) {
@@ -105,7 +137,7 @@ TEST(RetryDesk, TheUsersBudgetHoldsAndIsNotAwaitedForEver) {
   const auto outage_until = [](seconds end) {
     desk_rig rig({.max_attempts = 8, .budget = std::make_shared<retry_budget>()});
     rig.run(3000, [&](std::uint64_t, seconds time) { return time >= end; });
-    EXPECT_LE(rig.attempts, 3310);
+    EXPECT_LE(rig.attempts, 3310 + 10);  // and a few at a standstill
     return rig.lost;
   };
   EXPECT_EQ(outage_until(2s), 0);
@@ -113,14 +145,16 @@ TEST(RetryDesk, TheUsersBudgetHoldsAndIsNotAwaitedForEver) {
 }
 
 TEST(RetryDesk, AnOvershootCostsNoAttemptWhereRetriesAreAllowed) {
-  const auto attempts_made = [](std::size_t allowed, blame verdict) {
+  const auto attempts_made = [](std::size_t allowed, blame verdict, bool hints = false) {
     desk_rig rig({.max_attempts = allowed}, verdict);
+    if (hints) rig.failure = detail::attempt_end::overloaded;
     rig.run(1, [](std::uint64_t, seconds) { return false; });
     return rig.attempts;
   };
   EXPECT_EQ(attempts_made(1, blame::yes), 1);
   EXPECT_EQ(attempts_made(2, blame::perhaps), 2);
-  EXPECT_EQ(attempts_made(2, blame::yes), 5);
+  EXPECT_EQ(attempts_made(2, blame::yes), 3);
+  EXPECT_EQ(attempts_made(2, blame::yes, true), 5);
 }
 
 TEST(OvershootLog, BlamesThePoolForASurgeAfterACleanRunThatItAnswers) {

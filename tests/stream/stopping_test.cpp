@@ -1,6 +1,8 @@
 // What a run does when it is cancelled, meets an error, resumes, or is a task itself.
 #include <semaphore>
 
+#include <flyball/restart.hpp>
+
 #include "stream/streams.hpp"
 
 namespace flyball::test {
@@ -68,6 +70,47 @@ TEST(StreamCancel, AnEventThatAShutdownCutsShortIsUnfinished) {
     EXPECT_LE(saved, 5);
     EXPECT_EQ(events.fates.at(5), event_fate::unfinished);
   }
+}
+
+TEST(StreamDrain, EndsARunThatWaitsForInputOrARetry) {
+  for (const bool has_retry : {false, true}) {
+    pool workers(fixed(1));
+    channel<int> events;
+    events.push(1);
+    const std::jthread closer([&] {
+      await([&] { return workers.stats().succeeded + workers.stats().failed == 1; });
+      workers.shutdown();
+    });
+    const auto handler = [&](int) {
+      if (has_retry) boom();
+    };
+    const retry_options patient{.max_attempts = 2, .backoff = 1h, .max_backoff = 1h};
+    EXPECT_THROW(from(events).map(workers, handler, {.retry = patient}).run(), pool_closed);
+  }
+}
+
+TEST(StreamDrain, MakesNoDeadLetterOfACallThatItDeniesARetry) {
+  pool workers(fixed(1));
+  pool other(fixed(1));
+  restarter calls(other, {.backoff = 1h});
+  const std::jthread closer([&] {
+    await([&] { return other.stats().failed == 1; });
+    other.shutdown();
+  });
+  const auto handler = [&](int) { calls.submit([](const std::stop_token&) { boom(); }).get(); };
+  EXPECT_THROW(
+      numbers(1).map(workers, handler, {.dead_letter = [](int, const auto&) { FAIL(); }}).run(),
+      pool_closed);
+}
+
+TEST(StreamDrain, MayBeBegunByTheSourceOfARunInATask) {
+  pool workers(fixed(2));
+  const auto closing = std::views::iota(0, 3) | std::views::transform([&](int event) {
+                         workers.shutdown();
+                         return event;
+                       });
+  EXPECT_TRUE(
+      workers.submit([&] { return from(closing).map(workers, same).run(); }).get().complete);
 }
 
 TEST(StreamError, StopsTheHandlersThatListenAndKeepsTheResultsOfOthers) {

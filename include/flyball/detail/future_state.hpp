@@ -47,12 +47,13 @@ class future_core : public awaited {
   [[nodiscard]] bool claimed() const { return claimed_.load(std::memory_order_relaxed); }
 
   // For a race, from any thread. An error that nobody collects goes to `errors`, if given.
-  void settle(const std::shared_ptr<error_box>& errors) noexcept;
+  // `drained` says that the pool's end has denied it a retry.
+  void settle(const std::shared_ptr<error_box>& errors, bool drained) noexcept;
   // Whether an attempt is waiting for a thread.
   void offer_attempt(bool offered) noexcept;
 
   [[nodiscard]] bool ready() const { return (flags_.load(std::memory_order_acquire) & done) != 0; }
-  [[nodiscard]] bool cancelled() const { return ready() && fate_ != fate::ran; }
+  [[nodiscard]] bool cancelled() const { return ready() && fate_ >= fate::cancelled; }
   void wait();
   [[nodiscard]] bool wait_for(seconds timeout);
   // After wait(): throws the error, if there is one.
@@ -65,7 +66,7 @@ class future_core : public awaited {
   void sleep_until(std::chrono::steady_clock::time_point deadline, bool helping) final;
 
  private:
-  enum class fate : std::uint8_t { ran, cancelled, cut_off };
+  enum class fate : std::uint8_t { ran, drained, cancelled, cut_off };
   static constexpr unsigned done = 1;
   static constexpr unsigned has_sleeper = 2;
   static constexpr unsigned abandoned = 4;
