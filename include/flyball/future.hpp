@@ -29,8 +29,8 @@ class future {
   }
   future(const future&) = delete;
   future& operator=(const future&) = delete;
-  // Does not wait. If the task throws and get() is never called, the error goes to the pool like
-  // that of a posted task.
+  // Does not wait, unless an exception is unwinding a cancelled task that submitted it. If the task
+  // throws and get() is never called, the error goes to the pool like that of a posted task.
   ~future() {
     if (state_) state_->abandon();
   }

@@ -88,9 +88,9 @@ class pool {
   ~pool();
 
   // Blocks while the queue is full. A task that posts to its own full pool, or to one that is
-  // waiting for its own, exceeds the capacity rather than hang; at any other full pool, a task that
-  // is cancelled throws task_cancelled. Throws pool_closed
-  // after shutdown, and std::system_error if not even one thread can be started.
+  // waiting for its own, exceeds the capacity rather than hang, and so does a task that is
+  // cancelled. Throws pool_closed after shutdown, and std::system_error if not even one thread can
+  // be started.
   template <detail::task_body F>
   void post(F&& body, priority level = priority::normal) {
     enqueue(detail::task(std::forward<F>(body)), level);
@@ -174,7 +174,8 @@ class pool {
 
   // Stops accepting tasks, frees blocked producers with pool_closed, and returns when all threads
   // have ended. May be repeated; `cancel` cuts short a drain on another thread. From one of the
-  // pool's tasks, hooks or callbacks it only begins all that and returns.
+  // pool's tasks, hooks or callbacks or one that it is waiting for, or another pool's callback, it
+  // only begins all that and returns.
   void shutdown(shutdown_mode mode = shutdown_mode::drain);
 
   [[nodiscard]] flyball::stats stats() const;

@@ -203,6 +203,7 @@ bool race::run_wanted(worker& self) {
 
 void race::run_attempt(worker& self, lock guard) {
   set_wanted(false);
+  self.frame().part_of = static_cast<awaited*>(result_.get());
   const std::size_t number = begun_;
   attempt_body body = body_;
   std::stop_token stop;

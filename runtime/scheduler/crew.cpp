@@ -106,7 +106,8 @@ bool crew::has_too_many() const {
 std::optional<clock::time_point> crew::sleep(worker& self, bool searching) {
   worker::post& duty = self.duty();
   lock guard(mutex_);
-  starting_ -= std::exchange(duty.starting, false) ? 1U : 0U;
+  end_start(self);
+  duty.overtakes = false;
   put_on_limit(self);
   adjust(0, searching ? census::one_searcher : census::one_active);
   publish_slots();
@@ -183,6 +184,9 @@ void crew::readmit(worker& self) {
   lock guard(mutex_);
   put_on_limit(self);
   ++self.duty().wakes;
+  // If that is one too many, it is for its stand-in to give way.
+  self.duty().overtakes = count().active() == limit_ + 1;
+  self.duty().others_had_ended.reset();
   republish_and_wake(std::move(guard));
 }
 

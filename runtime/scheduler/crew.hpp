@@ -143,8 +143,9 @@ class crew final : public alarm {
 
   // For those who wait (crew_turns.cpp). await_turn() puts the worker on the limit once there is
   // room. It leaves it off and returns false if the pool stops or `still_wanted`, which is called
-  // under the mutex, says no.
-  [[nodiscard]] bool await_turn(worker& self, const std::function<bool()>& still_wanted);
+  // under the mutex, says no. `task_time` is how long its tasks have been taking.
+  [[nodiscard]] bool await_turn(worker& self, const std::function<bool()>& still_wanted,
+                                clock::duration task_time);
   // These three are false during a pause or a hold: a queued task must wait for a running one, no
   // thread is left for it, and nothing runs or can start while so many wait for other pools.
   [[nodiscard]] bool is_full() const;
@@ -173,6 +174,8 @@ class crew final : public alarm {
   void add_loose_end();
   void remove_loose_end();
   void close(shutdown_mode mode);
+  // Whether nothing starts for now, but will again by itself.
+  [[nodiscard]] bool is_held() const;
   [[nodiscard]] bool was_cancelled() const;
   // Waits until idle, stops the pool and ends all workers, except the calling one.
   void dismiss();
@@ -197,6 +200,9 @@ class crew final : public alarm {
   void reap();
   void leave_caller_behind();
   void give_turns();
+  void give_turn(worker& next);
+  [[nodiscard]] std::uint64_t ended_besides(const worker& self) const;
+  void end_start(worker& one);
   void tell_idle_waiters();
   [[nodiscard]] bool suspended() const;
   [[nodiscard]] bool needs_tuner();
@@ -245,6 +251,11 @@ class crew final : public alarm {
   bool watched_ = false;  // by the tuner
 
   std::optional<clock::time_point> asked_until_;  // by a retry-after
+
+  // Start hooks that last beyond this no longer keep other threads from starting.
+  std::optional<clock::time_point> starts_due_;
+  clock::duration start_time_ = std::chrono::milliseconds(250);
+  std::size_t overdue_ = 0;
 
   // After the system refused a thread: make do until then.
   std::optional<clock::time_point> capped_until_;

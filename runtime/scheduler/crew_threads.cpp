@@ -66,7 +66,7 @@ void crew::start_thread() {
 std::string crew::add_thread() {
   constexpr std::chrono::milliseconds before_next_try{250};
   // Those that are in their start hooks will want slots too.
-  if (count().active() + starting_ >= limit_) return {};
+  if (count().active() + starting_ >= limit_ + overdue_) return {};
   try {
     start_thread();
   } catch (const std::exception& error) {
@@ -87,10 +87,18 @@ void crew::step_aside(worker& self) {
   take_off_limit(self);
   self.duty().starting = true;
   ++starting_;
+  starts_due_ = clock::now() + start_time_;
+  owner_->timers().set(unowned(), *starts_due_);
   tell_idle_waiters();
   publish_slots();
   if (!sleepers_.empty() || owner_->queue().size() > starting_)
     republish_and_wake(std::move(guard));
+}
+
+void crew::end_start(worker& one) {
+  if (!std::exchange(one.duty().starting, false)) return;
+  overdue_ = std::min(overdue_, --starting_);
+  if (starting_ == overdue_) starts_due_.reset();
 }
 
 void crew::depart(worker& self) {
@@ -120,8 +128,14 @@ void crew::ring() noexcept {
   lock guard(mutex_);
   reap();
   publish_slots();
-  clock::time_point next = std::min(capped_until_.value_or(clock::time_point::max()),
-                                    asked_until_.value_or(clock::time_point::max()));
+  if (starts_due_ && clock::now() >= *starts_due_) {
+    starts_due_.reset();
+    overdue_ = starting_;
+    start_time_ *= 2;  // in case all hooks take that long
+  }
+  constexpr clock::time_point never = clock::time_point::max();
+  clock::time_point next = std::min(
+      {capped_until_.value_or(never), asked_until_.value_or(never), starts_due_.value_or(never)});
   if (!departed_.empty()) next = std::min(next, clock::now() + between_joins);
   owner_->timers().set(unowned(), next);
   republish_and_wake(std::move(guard));
@@ -139,6 +153,11 @@ void crew::close(shutdown_mode mode) {
   republish_and_wake(std::move(guard));
 }
 
+bool crew::is_held() const {
+  const lock guard(mutex_);
+  return (held_ || asked_until_) && !paused_;
+}
+
 bool crew::was_cancelled() const {
   const lock guard(mutex_);
   return cancelled_;
@@ -152,7 +171,7 @@ void crew::leave_caller_behind() {
     if (duty.thread.is_this_thread()) abandoned_ = 1;
     duty.thread.detach();
     if (duty.now != phase::awake) continue;
-    starting_ -= std::exchange(duty.starting, false) ? 1U : 0U;
+    end_start(one);
     take_off_limit(one);
     ++unawaited_;
   }

@@ -1,5 +1,6 @@
 // Slots for tasks that run awaited work themselves, and for guests from other pools.
 #include <algorithm>
+#include <chrono>
 #include <utility>
 
 #include "scheduler/crew.hpp"
@@ -7,17 +8,38 @@
 
 namespace flyball::detail {
 
-bool crew::await_turn(worker& self, const std::function<bool()>& still_wanted) {
+bool crew::await_turn(worker& self, const std::function<bool()>& still_wanted,
+                      clock::duration task_time) {
+  const clock::duration patience =
+      std::max<clock::duration>(std::chrono::milliseconds(250), 4 * task_time);
   worker::post& duty = self.duty();
   const clock::time_point began = clock::now();
   lock guard(mutex_);
+  std::uint64_t ended = ended_besides(self);
+  duty.overtakes = duty.overtakes && duty.others_had_ended.value_or(ended) == ended;
+  duty.others_had_ended = ended;
+  if (duty.overtakes && !suspended() && line_.empty()) {
+    put_on_limit(self);
+    republish_and_wake(std::move(guard));
+    return true;
+  }
   take_off_limit(self);
   duty.in_line = true;
   line_.push_back(&self);
   republish_and_wake(std::move(guard));
   guard = lock(mutex_);
-  while (duty.in_line && !count().stopped() && still_wanted())
-    duty.bell.wait_until(guard, next_poll(began));
+  for (clock::time_point moved_at = began; duty.in_line && !count().stopped() && still_wanted();) {
+    const bool is_next = line_.front() == &self && !suspended();
+    const std::uint64_t before = is_next ? std::exchange(ended, ended_besides(self)) : ended;
+    if (!is_next || ended != before) moved_at = clock::now();
+    if (clock::now() - moved_at < patience) {
+      duty.bell.wait_until(guard, next_poll(began));
+    } else {
+      duty.overtakes = true;
+      duty.others_had_ended = ended;
+      give_turn(self);
+    }
+  }
   const bool served = !std::exchange(duty.in_line, false);
   if (!served) std::erase(line_, &self);
   const bool watch = needs_tuner();
@@ -26,16 +48,23 @@ bool crew::await_turn(worker& self, const std::function<bool()>& still_wanted) {
   return served;
 }
 
+std::uint64_t crew::ended_besides(const worker& self) const {
+  std::uint64_t total = 0;
+  for (const worker& one : workers_) total += &one != &self ? one.succeeded() + one.failed() : 0;
+  return total;
+}
+
+void crew::give_turn(worker& next) {
+  line_.pop_front();
+  put_on_limit(next);
+  next.duty().in_line = false;
+  ++next.duty().wakes;
+  next.duty().bell.notify_one();
+}
+
 // They have their threads, and finishing what was begun comes before beginning more.
 void crew::give_turns() {
-  while (!line_.empty() && !suspended() && count().active() < limit_) {
-    worker& next = *line_.front();
-    line_.pop_front();
-    put_on_limit(next);
-    next.duty().in_line = false;
-    ++next.duty().wakes;
-    next.duty().bell.notify_one();
-  }
+  while (!line_.empty() && !suspended() && count().active() < limit_) give_turn(*line_.front());
   if (count().stopped()) {
     for (worker* waiting : line_) waiting->duty().bell.notify_one();
   }

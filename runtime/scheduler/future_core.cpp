@@ -37,6 +37,7 @@ bool future_core::run_unstarted(worker& self) {
 }
 
 void future_core::execute(worker& self) {
+  self.frame().part_of = static_cast<awaited*>(this);
   const task_frame* const waiter = self.frame().outer;
   if (scope_ == nullptr) {
     compute_as_task(self);
@@ -124,6 +125,12 @@ bool future_core::has_unstarted() {
 }
 
 void future_core::abandon() noexcept {
+  // A cancel is unwinding the task that submitted it, whose stack this one may be using.
+  if (const worker* const self = scope_ != nullptr ? worker::current() : nullptr;
+      self != nullptr && scope_ == self->scope() && scope_->stop_requested() &&
+      std::uncaught_exceptions() > 0) {
+    wait();
+  }
   if ((flags_.fetch_or(abandoned, std::memory_order_acq_rel) & done) != 0) report_lost_error();
 }
 
@@ -137,7 +144,8 @@ void future_core::wait() {
   worker* const self = worker::current();
   const bool is_ours = self != nullptr && scope_ == self->scope();
   const std::stop_token* const stop = is_ours ? &self->stop_token() : nullptr;
-  if (origin_ == origin::ticket && self != nullptr && &self->owner() == owner_ &&
+  const bool is_stopped = stop != nullptr && stop->stop_requested();
+  if (!is_stopped && origin_ == origin::ticket && self != nullptr && &self->owner() == owner_ &&
       self->has_turn() && run_unstarted(*self)) {
     return;
   }

@@ -91,17 +91,18 @@ void group_state::post(task&& work, priority level, when_full policy) {
     withdraw(part, index, why);
     return;
   }
-  try {
-    if (!queue_or_run(entry, level, policy)) withdraw(part, index, loss::with_pool);
-  } catch (...) {
-    // Unless a helper has taken it meanwhile, and so accepted it.
-    if (withdraw(part, index, loss::refused)) throw;
-  }
+  // First, as the group may be gone once the ticket is queued.
   if (helpers_.load() > 0) {
     {
       const std::lock_guard guard(mutex_);
     }
     changed_.notify_all();
+  }
+  try {
+    if (!queue_or_run(entry, level, policy)) withdraw(part, index, loss::with_pool);
+  } catch (...) {
+    // Unless a helper has taken it meanwhile, and so accepted it.
+    if (withdraw(part, index, loss::refused)) throw;
   }
 }
 
@@ -213,7 +214,7 @@ void group_state::check_waiter() const {
   worker* self = owner_->own_worker();
   for (const task_frame* frame = self != nullptr ? &self->frame() : nullptr; frame != nullptr;
        frame = frame->outer) {
-    if (frame->group == this)
+    if (frame->part_of == static_cast<const awaited*>(this))
       throw std::logic_error("flyball: a task cannot wait for its own group");
   }
 }

@@ -47,7 +47,7 @@ class group_state final : public awaited, public std::enable_shared_from_this<gr
   // Calls `body` as one of its tasks, in the worker's present frame.
   template <class F>
   void call(worker& self, F&& body) noexcept {
-    self.frame().group = this;
+    self.frame().part_of = static_cast<awaited*>(this);
     self.frame().stop = &token_;
     try {
       std::forward<F>(body)();

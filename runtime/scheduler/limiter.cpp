@@ -39,19 +39,28 @@ class limiter::impl : public std::enable_shared_from_this<impl> {
     std::optional<clock::time_point> granted;
     call here(*this);
     const auto mine = line_.insert(line_.end(), {.bell = &bell, .granted = &granted});
-    for (serve(here, true); !granted; serve(here, true)) {
+    bells_.push_back(&bell);
+    // It announces no decision while it is in line, where it may be keeping time.
+    const auto serve_line = [&, blocks = deadline > clock::now()] {
+      while (grant_permits(here, blocks && !granted)) {
+      }
+    };
+    for (serve_line(); !granted; serve_line()) {
       const std::stop_token stop = heeds_cancel ? this_task::stop_token() : std::stop_token();
       if (clock::now() >= deadline || stop.stop_requested()) {
         line_.erase(mine);
+        std::erase(bells_, &bell);
         wake_timekeeper();
+        serve(here);
         return std::nullopt;
       }
       // The first in line keeps time for all.
-      const bool first = std::ranges::find_if(line_, &waiter::bell) == mine;
+      const bool first = bells_.front() == &bell;
       // It asks once before it sleeps, and again after a notification.
       bell.wait_until(here.guard, stop, first ? std::min(deadline, next_look_) : deadline,
                       [slept = false]() mutable { return std::exchange(slept, true); });
     }
+    if (!decisions_.empty()) serve(here);
     return permit(*this, *granted);
   }
 
@@ -144,14 +153,13 @@ class limiter::impl : public std::enable_shared_from_this<impl> {
   }
 
   void wake_timekeeper() {
-    const auto first = std::ranges::find_if(line_, &waiter::bell);
-    if (first != line_.end()) first->bell->notify_one();
+    if (!bells_.empty()) bells_.front()->notify_one();
   }
 
   // Two decisions a call catch up with any backlog, and a slow observer keeps no caller for good.
-  void serve(call& here, bool blocks = false) {
+  void serve(call& here) {
     int announced = 0;
-    while (grant_permits(here, blocks) || (announced++ < 2 && announce_decision(here))) {
+    while (grant_permits(here, false) || (announced++ < 2 && announce_decision(here))) {
     }
   }
 
@@ -170,6 +178,7 @@ class limiter::impl : public std::enable_shared_from_this<impl> {
       line_.pop_front();
       ++in_use_;
       if (next.bell != nullptr) {
+        bells_.pop_front();
         *next.granted = now;
         next.bell->notify_one();
         continue;
@@ -201,6 +210,7 @@ class limiter::impl : public std::enable_shared_from_this<impl> {
   bool announcing_ = false;
   controller control_;
   std::list<waiter> line_;
+  std::deque<std::condition_variable_any*> bells_;  // of the threads among them
   std::size_t in_use_ = 0;
   std::vector<std::thread::id> calling_;  // the threads that are in a callback
   observation seen_;

@@ -8,9 +8,10 @@
 namespace flyball {
 namespace {
 
-detail::scheduler& checked(const std::shared_ptr<detail::scheduler>& owner) {
+// A share of it, as a callback, or a task that the call lets start, may destroy the pool.
+std::shared_ptr<detail::scheduler> checked(const std::shared_ptr<detail::scheduler>& owner) {
   owner->require_same_process();
-  return *owner;
+  return owner;
 }
 
 }  // namespace
@@ -66,26 +67,28 @@ bool pool::wait_for(seconds timeout) {
   return scheduler_->wait_until(detail::deadline_after(timeout));
 }
 
-void pool::pause() { checked(scheduler_).workers().pause_unless_closed(); }
+void pool::pause() { checked(scheduler_)->workers().pause_unless_closed(); }
 
-void pool::resume() { checked(scheduler_).workers().set_paused(false); }
+void pool::resume() { checked(scheduler_)->workers().set_paused(false); }
 
 void pool::resize(std::size_t min_threads, std::size_t max_threads) {
-  checked(scheduler_).workers().set_bounds(min_threads, max_threads);
+  checked(scheduler_)->workers().set_bounds(min_threads, max_threads);
 }
 
 void pool::shutdown(shutdown_mode mode) {
-  // A callback may destroy the pool.
-  const std::shared_ptr<detail::scheduler> owner = checked(scheduler_).shared_from_this();
+  const std::shared_ptr<detail::scheduler> owner = checked(scheduler_);
   owner->begin_shutdown(mode);
-  if (!detail::presence::in(*owner->errors())) owner->finish_shutdown();
+  if (owner->may_await_end()) owner->finish_shutdown();
 }
 
 stats pool::stats() const { return scheduler_->stats(); }
 
 namespace detail {
 
-scheduler& scheduler_of(const pool& owner) { return checked(owner.scheduler_); }
+scheduler& scheduler_of(const pool& owner) {
+  owner.scheduler_->require_same_process();
+  return *owner.scheduler_;
+}
 
 namespace {
 

@@ -7,8 +7,8 @@
 #include <string>
 #include <utility>
 
+#include "scheduler/foreign_wait.hpp"
 #include "scheduler/topology.hpp"
-#include "scheduler/waiting.hpp"
 #include "support/require.hpp"
 
 namespace flyball::detail {
@@ -157,9 +157,9 @@ bool scheduler::wait_for_credit(lane& target, clock::time_point deadline) {
   const thread_role role = role_of_this_thread();
   if (role == thread_role::timer || role == thread_role::errand) return false;
   worker* const poster = worker::current();
-  const foreign_wait waiting(*this);
+  const foreign_wait waiting(*this, {.timed = deadline != clock::time_point::max()});
   for (clock::duration backoff{0}; clock::now() < deadline;) {
-    if (poster != nullptr && poster->stop_token().stop_requested()) throw task_cancelled();
+    if (poster != nullptr && poster->stop_token().stop_requested()) return false;
     if (waiting.closes_a_circle()) return false;
     if (queue_.await_room(deadline, backoff)) throw pool_closed();
     if (queue_.admit(&target)) return true;
@@ -174,11 +174,13 @@ bool scheduler::wait_for_credit_in_own_task(lane& target, clock::time_point dead
     return false;
   }
   const blocking_scope waiting;
-  const clock::time_point give_up = std::min(deadline, clock::now() + 1s);
+  const std::stop_token& stop = *worker::current()->scope();
+  clock::time_point give_up = std::min(deadline, clock::now() + 1s);
   bool admitted = false;
-  for (clock::duration backoff{0};
-       !admitted && clock::now() < give_up && !queue_.await_room(give_up, backoff);) {
+  for (clock::duration backoff{0}; !admitted && clock::now() < give_up && !stop.stop_requested() &&
+                                   !queue_.await_room(give_up, backoff);) {
     admitted = queue_.admit(&target);
+    if (crew_.is_held()) give_up = std::min(deadline, clock::now() + 1s);
   }
   if (!admitted && give_up < deadline) jammed_at_ = queue_.departed();
   task_awaits_room_ = false;
@@ -232,10 +234,13 @@ bool scheduler::wait_until(clock::time_point deadline) {
     throw std::logic_error(
         "flyball: a task cannot wait for its own pool to be idle; use a task_group");
   }
-  foreign_wait waiting(*this);
+  if (stopped()) empty_queue();
+  foreign_wait waiting(*this, {.needs = this, .timed = deadline != clock::time_point::max()});
   const bool in_task = worker::current() != nullptr;
   while (!crew_.await_idle(in_task ? std::min(deadline, waiting.next_look()) : deadline)) {
     if (clock::now() >= deadline) return false;
+    if (deadline == clock::time_point::max() && waiting.holds_target_up())
+      throw std::logic_error("flyball: a task cannot wait for a pool that is waiting for it");
     static_cast<void>(waiting.break_jam(false));
   }
   errors_->rethrow();
@@ -250,17 +255,34 @@ void scheduler::begin_shutdown(shutdown_mode mode) {
   if (stopped()) {
     stop_.request_stop();
     errands_.request_stop();
-    for (task unstarted; queue_.take_any(unstarted) || !queue_.empty();) {
-      if (unstarted && unstarted.cancel()) count_cancelled(1);
-    }
+    empty_queue();
   }
   closing_.request_stop();
   timers_.close();
 }
 
+void scheduler::empty_queue() {
+  const loose_end until_reported(*this);
+  for (task unstarted; queue_.take_any(unstarted) || !queue_.empty();) {
+    if (unstarted && unstarted.cancel()) count_cancelled(1);
+  }
+}
+
+bool scheduler::may_await_end() {
+  if (presence::in(*errors_)) return false;
+  // Another pool's callbacks and stop hooks cannot tell whether this one is waiting for theirs.
+  if (worker::current() == nullptr) return role_of_this_thread() == thread_role::foreign;
+  foreign_wait waiting(*this, {.needs = this});
+  while (!crew_.await_idle(waiting.next_look())) {
+    if (waiting.holds_target_up()) return false;
+    static_cast<void>(waiting.break_jam(false));
+  }
+  return true;
+}
+
 void scheduler::finish_shutdown() {
   const presence present(*errors_);
-  const foreign_wait waiting(*this);
+  const foreign_wait waiting(*this, {.needs = this});
   errands_.leave_this_thread_behind();
   crew_.dismiss();
   handover();

@@ -98,6 +98,8 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   [[nodiscard]] bool wait_until(clock::time_point deadline);
   // begin_shutdown() waits for no task.
   void begin_shutdown(shutdown_mode mode);
+  // Whether the calling thread can wait for the end, which it may have to wait to find out.
+  [[nodiscard]] bool may_await_end();
   void finish_shutdown();
   [[nodiscard]] flyball::stats stats();
 
@@ -115,6 +117,7 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   [[nodiscard]] bool wait_for_credit(lane& target, clock::time_point deadline);
   [[nodiscard]] bool wait_for_credit_in_own_task(lane& target, clock::time_point deadline);
   void sweep() noexcept;
+  void empty_queue();
   void send_loose_end(errand_line& line, task&& work);
 
   options settings_;

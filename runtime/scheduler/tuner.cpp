@@ -67,7 +67,7 @@ void tuner::count_toward_alarm(std::uint32_t failures, bool overloaded) {
       armed ? failures_until_alarm_.fetch_sub(failures, std::memory_order_relaxed) : 0;
   const bool tripped = before > 0 && before <= failures;
   if (!overloaded && !tripped && !paced_.load(std::memory_order_relaxed)) return;
-  owner_->workers().await_tuner(true);
+  if (!looks_are_slow_.load(std::memory_order_relaxed)) owner_->workers().await_tuner(true);
   if (!look_at(clock::now())) owner_->workers().await_tuner(false);
 }
 
@@ -211,7 +211,9 @@ seconds tuner::child_cpu_since_last_look() {
   const auto& read = owner_->settings().child_cpu_time;
   std::optional<seconds> total;
   if (read && control_.limit() <= crew::metered_threads_per_core * cores_) {
+    const clock::time_point began = clock::now();
     owner_->errors()->guard([&] { total = read(); });
+    looks_are_slow_ = clock::now() - began > 100ms;
   }
   const std::optional<seconds> before = std::exchange(child_cpu_, total);
   return total && before && *total > *before ? *total - *before : seconds(0);

@@ -92,6 +92,7 @@ class tuner final : public alarm {
   std::atomic<control_state> state_;
   std::atomic<double> throughput_{0};
   std::atomic<bool> warned_{false};
+  std::atomic<bool> looks_are_slow_{false};  // so that tasks must not wait for one
   alignas(cache_line) std::atomic<bool> paced_{false};
   alignas(cache_line) std::atomic<std::int64_t> failures_until_alarm_{0};
 };

@@ -216,7 +216,9 @@ turn::turn(worker& self, const std::function<bool()>& still_wanted) : self_(&sel
   if (self.has_turn()) return;
   blocking_depth_ = std::exchange(self.blocking_depth_, 0);
   const clock::time_point since = blocking_depth_ > 0 ? self.blocked_at_ : clock::now();
-  granted_ = self.owner_->workers().await_turn(self, still_wanted);
+  // Times what it has run in place so far.
+  if (blocking_depth_ == 0 && self.untimed_successes_ > 0) self.checkpoint();
+  granted_ = self.owner_->workers().await_turn(self, still_wanted, self.task_time_);
   self.turn_began_ = clock::now();
   self.timed_until_ += self.turn_began_ - since;
 }
@@ -282,6 +284,7 @@ void worker::checkpoint() {
   const std::uint32_t overloads = std::exchange(untimed_overloads_, 0);
   if (successes + failures == 0) return;
 
+  task_time_ = span / (successes + failures);
   const bool expected_tiny = stride_ > 1 && successes + failures > 1;
   const seconds each = seconds(span) / (successes + failures);
   // Growing by doubling, one quick task among slow ones changes next to nothing.
@@ -316,7 +319,7 @@ void worker::checkpoint() {
     report_.succeeds = history_ == record::succeeded;
     report_.unproven_failures += unproven;
     report_.repeated_failures += before == record::only_failed ? unproven : 0;
-    runs_.add(span / (successes + failures), successes + failures);
+    runs_.add(task_time_, successes + failures);
   }
   if (ended.instants < ended.ended()) owner_->steering().note_ended(failures, overloads > 0);
 }

@@ -18,7 +18,6 @@
 namespace flyball::detail {
 
 class scheduler;
-class group_state;
 
 // What the running task has said about itself.
 struct task_frame {
@@ -27,7 +26,8 @@ struct task_frame {
   bool heeds_stop = false;    // it has asked for its token
   bool met_shutdown = false;  // a call has failed it for want of a retry that a drain has refused
   double weight = 1;
-  group_state* group = nullptr;
+  // What others may be waiting for: its future or group as an `awaited`, or its stream's runner.
+  const void* part_of = nullptr;
   const std::stop_token* stop = nullptr;  // in place of the pool's
   const task_frame* outer = nullptr;      // the task that runs this one while waiting for it
 };
@@ -120,6 +120,10 @@ class alignas(cache_line) worker {
     bool guest = false;  // for threads of other pools only
     bool starting = false;
     bool in_line = false;
+    // It may take turns above the limit for as long as the others end no task, as they may be
+    // waiting for a lock that it holds. The second is their count when it last looked.
+    bool overtakes = false;
+    std::optional<std::uint64_t> others_had_ended;
     system_thread thread;
     std::condition_variable bell;
     clock::time_point woken_at;
@@ -156,6 +160,7 @@ class alignas(cache_line) worker {
   std::uint32_t fruitless_looks_ = 0;
   int blocking_depth_ = 0;
   clock::time_point turn_began_;
+  clock::duration task_time_{0};        // of the latest that were timed
   clock::time_point discounted_until_;  // as one value may be made inside another
   clock::time_point blocked_at_;
 

@@ -56,6 +56,7 @@ bool attempt_runner::run_queued(worker& self) {
 
 void attempt_runner::run(event& job) noexcept {
   worker& self = *worker::current();
+  self.frame().part_of = this;
   attempt_end how = attempt_end::abandoned;
   if (job.retry) job.retry->latest.began = clock::now();
   if (!signals_->halted.load(std::memory_order_relaxed))

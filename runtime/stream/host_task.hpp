@@ -9,8 +9,8 @@
 #include <list>
 #include <optional>
 
+#include "scheduler/foreign_wait.hpp"
 #include "scheduler/scheduler.hpp"
-#include "scheduler/waiting.hpp"
 #include "stream/stage.hpp"
 
 namespace flyball::detail {
@@ -24,7 +24,8 @@ class host_task {
 
  private:
   struct stage_elsewhere {
-    explicit stage_elsewhere(stage& one) : which(&one), waiting(one.owner()) {}
+    explicit stage_elsewhere(stage& one)
+        : which(&one), waiting(one.owner(), {.needs = &one.runner()}) {}
 
     stage* which;
     foreign_wait waiting;

@@ -28,15 +28,18 @@ class outage_watch {
   [[nodiscard]] verdict judge(attempt_span attempt) const;
   // Whether the failures that are still open are an outage beyond doubt.
   [[nodiscard]] bool certain() const;
+  // With no attempt under way: whether they are no more than the events that usually fail.
+  [[nodiscard]] bool as_usual() const;
   // The outages so far were runs of hopeless events.
   void was_mistaken() { longest_run_ = longest_outage_; }
 
  private:
   struct failure {
-    clock::time_point ended;
+    attempt_span attempt;
     bool first = false;
   };
 
+  [[nodiscard]] bool is_since_last_success(failure one) const;
   [[nodiscard]] double improbable_length() const;
 
   std::deque<failure> open_;
@@ -44,7 +47,7 @@ class outage_watch {
   clock::time_point judged_until_ = clock::time_point::min();
   clock::time_point outage_ended_ = clock::time_point::min();
   running_mean success_time_;
-  running_mean usual_length_;  // of a streak
+  running_mean usual_length_;  // of a streak: the first attempts that fail for each success
   double usually_open_ = 0;    // as failures overtake slower successes
   double longest_outage_ = 0;
   double longest_run_ = 0;

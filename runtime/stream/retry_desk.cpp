@@ -79,6 +79,15 @@ void retry_desk::sort_undecided() {
   }
 }
 
+// No success is to come that could judge them, as at the end of the input.
+void retry_desk::close_undecided() {
+  std::erase_if(undecided_, [this](const waiter& one) {
+    const bool ends = watch_.judge(one.job->retry->first) != verdict_on_failure::outage;
+    if (ends) refuse(*one.job);
+    return ends;
+  });
+}
+
 // If some victims have recovered, a relapse may be the start of another outage.
 void retry_desk::judge_relapses() {
   if (any_recovered_) {
@@ -220,6 +229,7 @@ void retry_desk::advance(clock::time_point now, bool idle) {
     }
   }
   pay_for_waiters(now);
+  if (idle && !undecided_.empty() && watch_.as_usual()) close_undecided();
   if (idle) break_standstill(now);
   while (!paid_.empty() && paid_.begin()->first <= now) {
     event& job = *paid_.extract(paid_.begin()).mapped();

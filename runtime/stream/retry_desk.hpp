@@ -51,6 +51,7 @@ class retry_desk {
 
   void note_success(const retry_record& record);
   void sort_undecided();
+  void close_undecided();
   void judge_relapses();
   void give_up_on_victims();
   [[nodiscard]] bool pardon(event& job);

@@ -190,7 +190,8 @@ void hold_block(std::size_t bytes, bool touch) {
   void* block = mmap(nullptr, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
   if (block == MAP_FAILED) throw std::bad_alloc();
   if (touch) std::memset(block, 1, bytes);
-  std::this_thread::sleep_for(touch ? 100ms : 10ms);
+  // Long enough that memory runs out before the processors do, which touching it keeps busy.
+  std::this_thread::sleep_for(touch ? 400ms : 10ms);
   munmap(block, bytes);
 }
 

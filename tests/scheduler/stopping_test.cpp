@@ -86,6 +86,9 @@ TEST(Cancel, ReachesNestedLoopsGroupsAndFuturesOnAnyPool) {
     const std::list<std::function<void()>> nestings{
         [&] { inner->for_each(std::views::iota(0L, 1L << 60U), endless); },
         [&] { inner->for_each(std::views::iota(0L), endless); },
+        [&] {
+          for (;;) inner->submit([&] { ++items; }).get();
+        },
         [&] { task_group(*inner).post(until_stopped); },
         [&] { inner->submit(until_stopped).get(); }};
     for (const auto& nested : nestings) {
@@ -148,6 +151,16 @@ TEST(Shutdown, EndsTimersBeforeItWaitsForTasks) {
   workers.post_after(1h, [promise = std::move(never_kept)] {});
   workers.shutdown();
   EXPECT_EQ(workers.stats().cancelled, 1);
+}
+
+TEST(Shutdown, WhatItCancelsMayWaitForWhatIsQueuedBehind) {
+  pool workers(fixed(1));
+  workers.pause();
+  auto group = std::make_shared<task_group>(workers);
+  workers.post([group] {});
+  std::exchange(group, nullptr)->post(boom);
+  workers.shutdown(shutdown_mode::cancel);
+  EXPECT_EQ(workers.stats().cancelled, 2);
 }
 
 TEST(Shutdown, IsSafeFromEveryCallback) {
@@ -258,6 +271,21 @@ TEST(Callbacks, ThoseOfALimiterRunOutsideItsLockAndMayThrow) {
   permits->async_acquire([](limiter::permit) { boom(); });
   EXPECT_TRUE(contains(testing::internal::GetCapturedStderr(), "boom"));
   EXPECT_EQ(permits->in_use(), 0);
+}
+
+TEST(Callbacks, ThoseOfALimiterDoNotRecurse) {
+  limiter permits({.max_limit = 1});
+  auto first = permits.acquire();
+  int depth = 0;
+  for (int i = 0; i < 3; ++i) {
+    permits.async_acquire([&](limiter::permit granted) {
+      EXPECT_EQ(++depth, 1);
+      granted.release();
+      static_cast<void>(permits.try_acquire());
+      --depth;
+    });
+  }
+  first.release();
 }
 
 TEST(Callbacks, OneThatWaitsForAPermitMayOwnItAndHoldsUpNobody) {

@@ -110,6 +110,17 @@ TEST(Threads, ASlowStartHoldsUpNoOtherWorker) {
   slow.open();
 }
 
+TEST(Threads, AStartThatHangsDoesNotKeepOthersFromStarting) {
+  gate stuck;
+  pool workers({.on_worker_start = [&](std::size_t number) {
+    if (number < 2) stuck.pass();
+  }});
+  for (int i = 0; i < 10; ++i) workers.post([] {});
+  workers.wait();
+  EXPECT_EQ(workers.stats().succeeded, 10);
+  stuck.open();
+}
+
 TEST(Threads, CountUntilTheirValuesAreClosed) {
   gate closing;
   per_worker<std::shared_ptr<void>> link([&] { return on_destruction([&] { closing.pass(); }); });

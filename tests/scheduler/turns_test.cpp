@@ -1,5 +1,6 @@
 // Awaited work that is run in place, under holds and bounds, and pools that wait for each other.
 #include <list>
+#include <mutex>
 
 #include "scheduler/pools.hpp"
 
@@ -93,6 +94,24 @@ TEST(InPlace, TasksThatNeverEndShareTheSlots) {
   EXPECT_EQ(served, 3);
 }
 
+TEST(InPlace, GetsATurnWhenTheSlotsAreTakenByTasksThatNeedItsLock) {
+  std::mutex needed;
+  gate door;
+  pool workers(fixed(3));
+  workers.post([&] {
+    const std::lock_guard holding(needed);
+    door.pass();
+    workers.for_each(std::vector<int>(5000), [](int) {});
+  });
+  door.await_arrivals(1);
+  for (int i = 0; i < 2; ++i) workers.post([&] { const std::lock_guard waiting(needed); });
+  await([&] { return workers.stats().running == 3 && workers.stats().queued == 0; });
+  workers.resize(1, 1);
+  door.open();
+  workers.wait();
+  EXPECT_EQ(workers.stats().succeeded, 5003);
+}
+
 TEST(InPlace, LeavesNoTrailInTheQueue) {
   const auto witness = std::make_shared<int>();
   pool workers(fixed(1));
@@ -123,6 +142,43 @@ TEST(TwoPools, MayWaitForEachOtherWithAnyNumberOfThreads) {
     EXPECT_EQ(done, 200);
     EXPECT_EQ(one.stats().succeeded, 250);
   }
+}
+
+TEST(TwoPools, AChainIsResolvedThoughOneOfThemIsNeverIdle) {
+  gate door;
+  pool single(fixed(1));
+  pool busy(fixed(2));
+  occupy(busy, door);
+  const auto back = [&] { return single.submit([] { return 42; }).get(); };
+  EXPECT_EQ(single.submit([&] { return busy.submit(back).get(); }).get(), 42);
+  door.open();
+}
+
+TEST(TwoPools, NoGuestComesWhileTheWaitCanStillEnd) {
+  gate door;
+  pool single(fixed(1));
+  pool other(fixed(2));
+  const auto thread = [] { return std::this_thread::get_id(); };
+  auto first = single.submit([&] {
+    other.submit([&] { door.pass(); }).get();
+    return thread();
+  });
+  door.await_arrivals(1);
+  auto second = other.submit([&] { return single.submit(thread).get(); });
+  EXPECT_FALSE(second.wait_for(1500ms));
+  door.open();
+  EXPECT_EQ(second.get(), first.get());
+}
+
+TEST(TwoPools, ATaskThatAPoolWaitsForMayShutItDownButNotWaitForIt) {
+  pool one(fixed(1));
+  pool other(fixed(1));
+  const auto awaited = [&] {
+    EXPECT_THROW(one.wait(), std::logic_error);
+    one.shutdown();
+  };
+  one.submit([&] { other.submit(awaited).get(); }).get();
+  EXPECT_THROW(one.post([] {}), pool_closed);
 }
 
 TEST(TwoPools, MayFillEachOthersQueues) {

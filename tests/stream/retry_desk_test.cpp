@@ -88,6 +88,7 @@ TEST(RetryDesk, AnOutageLosesNothingAndPausesTheFetching) {
 
 TEST(RetryDesk, NeitherStragglersNorCacheHitsHideAnOutage) {
   for (const bool flaps : {false, true}) {
+    SCOPED_TRACE(flaps);
     desk_rig rig({.max_attempts = 10});
     const auto is_cached = [](std::uint64_t event) { return event % 3 == 0; };
     rig.latency = [&](std::uint64_t event) {
@@ -97,7 +98,7 @@ TEST(RetryDesk, NeitherStragglersNorCacheHitsHideAnOutage) {
       const bool down = flaps ? static_cast<int>(time / 700ms) % 2 == 1 : time > 2s && time < 4s;
       return is_cached(event) || !down;
     });
-    EXPECT_EQ(rig.lost, 0);
+    EXPECT_EQ(rig.refused, 0);
   }
 }
 
