@@ -121,9 +121,9 @@ class flow_link::impl final : public alarm, public std::enable_shared_from_this<
 
   void stop_bodies() {
     std::unique_lock guard(mutex_);
-    std::stop_source stop = stop_;
+    const std::stop_source stop = stop_;
     guard.unlock();
-    stop.request_stop();
+    std::stop_source(stop).request_stop();
   }
 
   void look_again() {

@@ -46,7 +46,10 @@ ceiling::verdict ceiling::add(const reading& next, double load, const context& s
   }
   // What was learned from much longer tasks, or guessed before any success, does not apply.
   found.anew = std::exchange(blind_, false) || duration * other_work < unit_;
-  if (found.anew || (next.seen.elapsed > stale_ceiling && !next.full)) lift();
+  // A look that comes after a long rest has the first tasks in it too.
+  const bool was_idle = !next.full && idle_for_ + next.seen.elapsed > stale_ceiling;
+  idle_for_ = next.full || next.seen.ended() > 0 ? seconds(0) : idle_for_ + next.seen.elapsed;
+  if (found.anew || was_idle) lift();
 
   const bool by_rate = is_rate(level_, shared.room);
   if (!by_rate) unit_ = duration;
@@ -164,7 +167,7 @@ void ceiling::end_episode(double load, bool by_rate, const context& shared) {
   if (!long_run) tolerance_.reconsider(episode_.served);
 
   if (!by_rate && is_rate(episode_.mean_load(), shared.room))
-    unit_ = episode_.busy / episode_.served;
+    unit_ = std::max(episode_.busy / episode_.served, tiny_task);
   settle_below(shared);
   previous_ = std::exchange(episode_, {.carried = std::ceil(load)});
 }

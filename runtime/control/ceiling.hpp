@@ -81,6 +81,7 @@ class ceiling {
   trial trial_;
   double failures_ = 0;  // in the last reading
   seconds unit_{0};
+  seconds idle_for_{0};
   bool blind_ = true;  // nothing has succeeded yet
 
   double level_ = none;

@@ -13,14 +13,14 @@
 
 namespace flyball::detail {
 
-visit::visit(worker& guest)
+guest_visit::guest_visit(worker& guest)
     : guest_(&guest),
       home_(std::exchange(worker::current(), &guest)),
       present_(*guest.owner().errors()) {
   guest.begin_visit();
 }
 
-visit::~visit() {
+guest_visit::~guest_visit() {
   guest_->end_visit();
   worker::current() = home_;
 }

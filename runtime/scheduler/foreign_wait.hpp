@@ -17,14 +17,14 @@ namespace flyball::detail {
 class scheduler;
 
 // The calling thread as one of another pool's workers.
-class visit {
+class guest_visit {
  public:
-  explicit visit(worker& guest);
-  visit(const visit&) = delete;
-  visit(visit&&) = delete;
-  visit& operator=(const visit&) = delete;
-  visit& operator=(visit&&) = delete;
-  ~visit();
+  explicit guest_visit(worker& guest);
+  guest_visit(const guest_visit&) = delete;
+  guest_visit(guest_visit&&) = delete;
+  guest_visit& operator=(const guest_visit&) = delete;
+  guest_visit& operator=(guest_visit&&) = delete;
+  ~guest_visit();
 
  private:
   worker* guest_;

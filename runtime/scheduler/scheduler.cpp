@@ -116,7 +116,7 @@ bool scheduler::post(task&& work, priority level, when_full policy, clock::time_
 bool scheduler::enqueue(task&& work, priority level, when_full policy, clock::time_point deadline) {
   worker* const self = own_worker();
   const bool from_within = self != nullptr || policy == when_full::follow_up;
-  bool exceeds = policy == when_full::exceed || policy == when_full::follow_up;
+  bool exceeds = policy >= when_full::exceed;
   lane& target = queue_.lane_for(level, self != nullptr ? &self->reader() : nullptr);
   std::shared_ptr<scheduler> keep;
   for (;;) {
@@ -134,22 +134,28 @@ bool scheduler::enqueue(task&& work, priority level, when_full policy, clock::ti
       crew_.wake_one();
       return true;
     }
-    if (!keep) keep = shared_from_this();
+    keep = shared_from_this();
     end.unlock();
     if (!now.staffed()) {
       crew_.staff();
-    } else if (!queue_.admit(&target)) {
-      if (policy == when_full::refuse) return false;
-      if (wait_for_credit(target, deadline)) continue;
-      if (deadline != clock::time_point::max() && clock::now() >= deadline) return false;
-      // An overdraft of some size, so that tasks feeding on one another do not crawl.
-      constexpr std::uint64_t overdraft = 256;
-      if (self != nullptr && crew_.has_others()) self->reader().depth_first = 16 * overdraft;
-      end.lock();
-      target.grant(worker::current() != nullptr ? overdraft : 1);
-      exceeds = true;
+      continue;
     }
+    if (queue_.admit(&target)) continue;
+    if (policy == when_full::refuse) return false;
+    if (wait_for_credit(target, deadline)) continue;
+    if (clock::now() >= deadline) return false;
+    grant_overdraft(target);
+    exceeds = true;
   }
+}
+
+// Of some size for a task, so that tasks feeding on one another do not crawl.
+void scheduler::grant_overdraft(lane& target) {
+  constexpr std::uint64_t overdraft = 256;
+  if (worker* const self = own_worker(); self != nullptr && crew_.has_others())
+    self->reader().depth_first = 16 * overdraft;
+  const std::lock_guard end(target.back_lock());
+  target.grant(worker::current() != nullptr ? overdraft : 1);
 }
 
 bool scheduler::wait_for_credit(lane& target, clock::time_point deadline) {

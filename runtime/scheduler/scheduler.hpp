@@ -116,6 +116,7 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   // could hang.
   [[nodiscard]] bool wait_for_credit(lane& target, clock::time_point deadline);
   [[nodiscard]] bool wait_for_credit_in_own_task(lane& target, clock::time_point deadline);
+  void grant_overdraft(lane& target);
   void sweep() noexcept;
   void empty_queue();
   void send_loose_end(errand_line& line, task&& work);

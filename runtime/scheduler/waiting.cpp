@@ -32,7 +32,7 @@ bool await_in_other_task(scheduler& target, awaited& what, clock::time_point dea
   foreign_wait waiting(target, {.needs = &what, .what = &what, .timed = timed});
   while (!what.over() && clock::now() < deadline) {
     if (worker* const guest = waiting.break_jam(!timed && what.has_unstarted())) {
-      const visit abroad(*guest);
+      const guest_visit abroad(*guest);
       what.run_unstarted(*guest);
     } else {
       what.sleep_until(std::min(deadline, waiting.next_look()), false);

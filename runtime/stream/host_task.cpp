@@ -58,7 +58,7 @@ bool host_task::run_job_as_guest(bool may_run) {
   }
   for (stage_elsewhere& one : waits_) {
     if (worker* const guest = one.waiting.break_jam(may_run)) {
-      const visit abroad(*guest);
+      const guest_visit abroad(*guest);
       if (one.which->runner().run_queued(*guest)) return true;
     }
   }

@@ -2,6 +2,7 @@
 #include <optional>
 #include <random>
 
+#include "control/rig.hpp"
 #include "control/triage.hpp"
 #include "control/trial.hpp"
 #include "helpers.hpp"
@@ -35,6 +36,24 @@ class Triage : public testing::Test {
 TEST_F(Triage, AQuickFailureIsARefusalAtOnce) {
   end(outcome::success, 100ms);
   EXPECT_EQ(end(outcome::failure, 10ms).refused, 1U);
+}
+
+TEST_F(Triage, DoesNotCompareFailuresWithEarlierWork) {
+  for (int i = 0; i < 100; ++i) end(outcome::success, 100us);
+  sorter.forget_durations();
+  end(outcome::success, 100ms);
+  EXPECT_EQ(end(outcome::failure, 10ms).refused, 1U);
+}
+
+TEST(Ceiling, IsDroppedAfterAnIdleHourHoweverOftenThePoolLooks) {
+  for (const int looks : {1, 4000}) {
+    rig pool({}, knee_at(30));
+    pool.run_until(control_state::steady);
+    pool.observe({.elapsed = 10ms, .busy = 100ms, .failed = 20, .overloaded = 20});
+    ASSERT_TRUE(pool.control.backing_off());
+    for (int i = 0; i < looks; ++i) pool.observe({.elapsed = 4000.0s / looks});
+    EXPECT_FALSE(pool.control.backing_off());
+  }
 }
 
 TEST_F(Triage, FailuresThatEndEarlyOnAverageAreRefusals) {

@@ -113,7 +113,7 @@ TEST(InPlace, GetsATurnWhenTheSlotsAreTakenByTasksThatNeedItsLock) {
 }
 
 TEST(InPlace, LeavesNoTrailInTheQueue) {
-  const auto witness = std::make_shared<int>();
+  auto witness = std::make_shared<int>();
   pool workers(fixed(1));
   workers.post([&] {
     for (int i = 0; i < 10'000; ++i) {

@@ -406,7 +406,7 @@ void world::use_stream(side& there, dice& roll, int depth, const std::stop_sourc
   const std::size_t window = 1 + roll(16);
   audited_source events(static_cast<int>(roll(40)), window);
   side& second = sides_.at(roll(2));
-  std::stop_source stop;
+  const std::stop_source stop;
   const auto bury = [&](int event, const std::exception_ptr& error) {
     EXPECT_FALSE(detail::means_shutdown(error));
     events.end(event);
@@ -452,7 +452,7 @@ void world::use_stream(side& there, dice& roll, int depth, const std::stop_sourc
 }
 
 TEST(Stress, EachAcceptedThingSettlesOnceWhateverStops) {
-  play_rounds(15, [](unsigned seed) { world(seed).run_and_check(); });
+  play_rounds(15, 2, [](unsigned seed) { world(seed).run_and_check(); });
 }
 
 }  // namespace

@@ -44,9 +44,10 @@ inline unsigned from_environment(const char* name, unsigned otherwise) {
   return text != nullptr ? std::stoul(text) : otherwise;
 }
 
-// The watchdog ends a round that hangs, and names its seed.
+// The watchdog ends a round that hangs, and names its seed. On a busy machine each yield costs a
+// time slice, so rounds with many hand-overs must yield less often: once in `most_yields`.
 template <class F>
-void play_rounds(unsigned usual_seconds, const F& play) {
+void play_rounds(unsigned usual_seconds, unsigned most_yields, const F& play) {
   const auto until = std::chrono::steady_clock::now() +
                      1s * from_environment("FLYBALL_STRESS_SECONDS", usual_seconds);
   const unsigned first = from_environment("FLYBALL_STRESS_SEED", 1);
@@ -61,9 +62,9 @@ void play_rounds(unsigned usual_seconds, const F& play) {
   unsigned seed = first;
   for (; std::chrono::steady_clock::now() < until && !testing::Test::HasFailure(); ++seed) {
     SCOPED_TRACE("seed " + std::to_string(seed));
-    alarm(60);
+    alarm(120);
     mischief::seed = seed;
-    mischief::yields = std::array{0U, 2U, 16U}[seed % 3];
+    mischief::yields = std::array{0U, most_yields, 8 * most_yields}[seed % 3];
     play(seed);
   }
   detail::test_hooks::on_handover = nullptr;

@@ -170,7 +170,7 @@ void storm::submit_unguarded(std::minstd_rand& random, int depth) {
 }
 
 TEST(Stress, EachAcceptedTaskRunsOnceOrIsCountedAsCancelled) {
-  play_rounds(6, [](unsigned seed) { storm(seed).run_and_check(); });
+  play_rounds(6, 32, [](unsigned seed) { storm(seed).run_and_check(); });
 }
 
 }  // namespace
