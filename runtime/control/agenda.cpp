@@ -21,7 +21,10 @@ void agenda::advance(moment now, seconds elapsed, seconds round) {
 
 void agenda::note(change seen) {
   pending_ = std::max(pending_, seen);
-  if (seen == change::quicker) since_quicker_ = seconds(0);
+  if (seen == change::none) return;
+  // Ups and downs are no trend: other instances make those with their probes.
+  if (seen == change::quicker && last_change_ != change::slower) since_quicker_ = seconds(0);
+  last_change_ = seen;
 }
 
 bool agenda::work_gets_quicker() const { return since_quicker_ < trend_slots * slot_length(); }

@@ -54,6 +54,7 @@ class agenda {
   seconds min_steady_;
   seconds rested_{0};
   change pending_ = change::none;
+  change last_change_ = change::none;
   double cuts_ = 0;
   double extra_cuts_ = 0;
   double idle_changes_ = 0;  // heeded since the right load last moved

@@ -83,9 +83,20 @@ bool tuner::look_at(clock::time_point when) noexcept {
 
 void tuner::ring() noexcept {
   if (!owner_->settings().child_cpu_time) {
-    owner_->errors()->guard([this] { look(); });
+    try_to_look();
   } else if (looks_.waiting() == 0) {
-    looks_.send(task([this] { look(); }));
+    looks_.send(task([this] { try_to_look(); }));
+  }
+}
+
+// Whatever goes wrong, the tasks must not be left waiting for the next look.
+void tuner::try_to_look() noexcept {
+  try {
+    look();
+  } catch (...) {
+    owner_->workers().await_tuner(false);
+    look_at(deadline_after(250ms));
+    owner_->errors()->report(std::current_exception());
   }
 }
 

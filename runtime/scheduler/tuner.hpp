@@ -51,6 +51,7 @@ class tuner final : public alarm {
   void finish() noexcept;
 
  private:
+  void try_to_look() noexcept;
   void look();
   bool look_at(clock::time_point when) noexcept;
   void count_toward_alarm(std::uint32_t failures, bool overloaded);

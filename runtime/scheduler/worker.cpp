@@ -215,9 +215,9 @@ bool worker::has_turn() {
 turn::turn(worker& self, const std::function<bool()>& still_wanted) : self_(&self) {
   if (self.has_turn()) return;
   blocking_depth_ = std::exchange(self.blocking_depth_, 0);
-  const clock::time_point since = blocking_depth_ > 0 ? self.blocked_at_ : clock::now();
   // Times what it has run in place so far.
   if (blocking_depth_ == 0 && self.untimed_successes_ > 0) self.checkpoint();
+  const clock::time_point since = blocking_depth_ > 0 ? self.blocked_at_ : clock::now();
   granted_ = self.owner_->workers().await_turn(self, still_wanted, self.task_time_);
   self.turn_began_ = clock::now();
   self.timed_until_ += self.turn_began_ - since;
@@ -277,7 +277,8 @@ void worker::book() {
 
 void worker::checkpoint() {
   const clock::time_point now = clock::now();
-  const clock::duration span = now - std::exchange(timed_until_, now);
+  // Waits are taken out by moving its start, and may overlap.
+  const clock::duration span = std::max(now - std::exchange(timed_until_, now), clock::duration(0));
   seen_tick_ = owner_->workers().tick();
   const std::uint32_t successes = std::exchange(untimed_successes_, 0);
   const std::uint32_t failures = std::exchange(untimed_failures_, 0);

@@ -151,7 +151,11 @@ class world {
                                 .queue_capacity = std::size_t{1} << roll(10),
                                 .tuning = {.patience = 5ms},
                                 .idle = {.initial = 100us, .min = 100us, .max = 2ms},
-                                .on_error = [&one](const std::exception_ptr&) { misbehave(one); },
+                                .on_error =
+                                    [&one](const std::exception_ptr& error) {
+                                      expecting_refusals([&] { std::rethrow_exception(error); });
+                                      misbehave(one);
+                                    },
                                 .on_warning = [](std::string_view) {},
                                 .on_decision = [&one](const decision&) { misbehave(one); },
                                 .on_worker_start =
