@@ -151,10 +151,9 @@ search::step search::in_climb(const reading& next) {
   if (climb_.over() || at_bound || out_of_cores) return end_climb();
 
   const std::size_t wanted = room().fit(climb_.next_load(real(load_)));
-  const bool unused =
-      2 * next.seen.busy < real(load_) * next.seen.elapsed || demand_ < demand_to_step;
+  const bool half_idle = 2 * next.seen.busy < real(load_) * next.seen.elapsed;
   waits_out_cut_ = agenda_.in_cut_slot() && (waits_out_cut_ || climb_.queue_shrinks());
-  if (wanted <= load_ || unused || waits_out_cut_) return std::nullopt;
+  if (wanted <= load_ || half_idle || waits_out_cut_) return std::nullopt;
   // A run may end before its first cycle does, and the next need not repeat the climb.
   learned_ = {.limit = room().fit(climb_.knee())};
   return go(phase::climbing, wanted, step_paid);

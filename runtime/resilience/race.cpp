@@ -99,6 +99,7 @@ class race final : public race_handle, public alarm, public std::enable_shared_f
   void follow_failure(lock guard, std::size_t number, verdict& reached);
   void follow(lock guard);
   void decide(lock guard, verdict reached);
+  void expire(lock guard);
   void end_without_retry(lock guard);
   [[nodiscard]] bool newest_is_to_be_followed();
   [[nodiscard]] bool hedge_needs_a_thread();
@@ -158,11 +159,13 @@ void race::queue_first() {
     owner_->timers().start();
     wake_at(deadline_);
     task first(entry(shared_from_this(), number));
-    if (!owner_->post(std::move(first), priority::normal, when_full::wait, deadline_)) take_back();
+    if (owner_->post(std::move(first), priority::normal, when_full::wait, deadline_)) return;
   } catch (...) {
     take_back();
     throw;
   }
+  take_back();
+  if (!wake_at(deadline_)) dropped();
 }
 
 restarts_made race::run_here(worker& self, const std::stop_token& stop) {
@@ -335,8 +338,7 @@ void race::ring() noexcept {
   if (decided_) return;
   const clock::time_point now = clock::now();
   if (now >= deadline_) {
-    failure_owed_ = true;
-    decide(std::move(guard), {.error = std::make_exception_ptr(deadline_exceeded())});
+    expire(std::move(guard));
     return;
   }
   wake_at(deadline_);
@@ -356,10 +358,20 @@ void race::ring() noexcept {
   }
 }
 
-// The pool has drained while the call was waiting for its retry.
+// The pool has drained while the call was waiting for its retry, or for room in the queue.
 void race::dropped() noexcept {
   lock guard(mutex_);
-  if (!decided_ && retry_at_ != never) end_without_retry(std::move(guard));
+  if (decided_) return;
+  if (clock::now() >= deadline_) {
+    expire(std::move(guard));
+  } else if (retry_at_ != never) {
+    end_without_retry(std::move(guard));
+  }
+}
+
+void race::expire(lock guard) {
+  failure_owed_ = true;
+  decide(std::move(guard), {.error = std::make_exception_ptr(deadline_exceeded())});
 }
 
 void race::end_without_retry(lock guard) {

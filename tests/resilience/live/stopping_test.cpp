@@ -5,6 +5,8 @@
 
 #include "resilience/backoff.hpp"
 #include "scheduler/pools.hpp"
+#include "scheduler/system_thread.hpp"
+#include "scheduler/test_hooks.hpp"
 
 namespace flyball::test {
 namespace {
@@ -87,6 +89,29 @@ TEST(Call, MeetsItsDeadlineAtAFullQueueAndBesideSlowDestructors) {
   EXPECT_FALSE(workers.wait_for(10ms));
   closing.open();
   workers.wait();
+}
+
+TEST(Call, ThatFoundNoRoomSettlesThoughThePoolEndsBeforeItsTimerRings) {
+  static std::atomic<bool> timer_may_go_on;
+  timer_may_go_on = false;
+  detail::test_hooks::on_handover = [] {
+    if (detail::role_of_this_thread() == detail::thread_role::timer)
+      await([] { return timer_may_go_on.load(); });
+  };
+  pool workers(fixed(1, 1));
+  workers.pause();
+  workers.post([] {});
+  workers.post_after(0s, [] {});
+  auto result = restarter(workers, {.deadline = 1ms}).submit([](const std::stop_token&) {});
+  const std::jthread late([&] {
+    await([&] { return workers.stats().threads == 0; });
+    std::this_thread::sleep_for(20ms);
+    timer_may_go_on = true;
+  });
+  workers.shutdown();
+  detail::test_hooks::on_handover = nullptr;
+  ASSERT_TRUE(result.ready());
+  EXPECT_THROW(result.get(), deadline_exceeded);
 }
 
 TEST(Call, BacksOffWithJitterUpToTheCap) {
