@@ -1,6 +1,5 @@
 #include "scheduler/system_thread.hpp"
 
-#include <linux/ioprio.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/syscall.h>
@@ -17,6 +16,9 @@
 
 namespace flyball::detail {
 namespace {
+
+// IOPRIO_WHO_PROCESS, which the headers of Linux have only since 5.15.
+constexpr int ioprio_of_thread = 1;
 
 thread_role& own_role() {
   static constinit thread_local thread_role role = thread_role::foreign;
@@ -74,7 +76,7 @@ void system_thread::detach() noexcept {
 thread_state::thread_state()
     : policy_(sched_getscheduler(0)),
       niceness_(getpriority(PRIO_PROCESS, 0)),
-      disk_priority_(syscall(SYS_ioprio_get, IOPRIO_WHO_PROCESS, 0)),
+      disk_priority_(syscall(SYS_ioprio_get, ioprio_of_thread, 0)),
       timer_slack_(prctl(PR_GET_TIMERSLACK)) {
   sched_getaffinity(0, sizeof processors_, processors_.data());
   pthread_sigmask(SIG_BLOCK, nullptr, &blocked_);
@@ -97,7 +99,7 @@ void thread_state::adopt(bool with_signals) const noexcept {
     pthread_setschedparam(pthread_self(), policy_, &priority_);
   if (now.niceness_ != niceness_) setpriority(PRIO_PROCESS, 0, niceness_);
   if (now.disk_priority_ != disk_priority_)
-    syscall(SYS_ioprio_set, IOPRIO_WHO_PROCESS, 0, disk_priority_);
+    syscall(SYS_ioprio_set, ioprio_of_thread, 0, disk_priority_);
   if (now.timer_slack_ != timer_slack_) prctl(PR_SET_TIMERSLACK, long{timer_slack_});
   std::fesetenv(&arithmetic_);
   if (with_signals) pthread_sigmask(SIG_SETMASK, &blocked_, nullptr);
