@@ -166,10 +166,12 @@ TEST(Shutdown, WhatItCancelsMayWaitForWhatIsQueuedBehind) {
 TEST(Shutdown, IsSafeFromEveryCallback) {
   for (int place = 0; place < 6; ++place) {
     std::atomic<bool> called = false;
+    gate all_posted;
     std::optional<pool> workers;
     const auto at = [&](int here) {
       return [&, here](const auto&...) {
         if (here != place) return;
+        all_posted.pass();
         workers->shutdown(shutdown_mode::cancel);
         called = true;
       };
@@ -189,6 +191,7 @@ TEST(Shutdown, IsSafeFromEveryCallback) {
     });
     for (int i = 0; place == 1 && i < 50'000; ++i)
       workers->post([] { std::this_thread::sleep_for(1ms); });
+    all_posted.open();
     workers->resume();
     if (place >= 3) door.await_arrivals(1);
     await([&] { return place >= 3 || called; });
