@@ -324,9 +324,10 @@ bool race::newest_is_to_be_followed() {
 // Whether every slot has been taken for so long that its slow attempt is more likely lost than
 // slow: 16 timeouts, or for timeouts of a second or more, two.
 bool race::hedge_needs_a_thread() {
+  constexpr seconds beyond_any_hiccup = std::chrono::milliseconds(250);
   const seconds timeout = wanted_at_ - running_.back().began;
   const seconds patience = std::clamp<seconds>(
-      16 * timeout, shortest_look, std::max<seconds>(2 * timeout, std::chrono::seconds(2)));
+      16 * timeout, beyond_any_hiccup, std::max<seconds>(2 * timeout, std::chrono::seconds(2)));
   const seconds waited = clock::now() - wanted_at_;
   if (waited >= patience && owner_->workers().is_full()) return true;
   wake_at(deadline_after(waited < patience ? patience - waited : std::max(patience, waited / 4)));

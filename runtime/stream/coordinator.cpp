@@ -40,10 +40,10 @@ class coordinator {
     for (const stage_plan& one : plan.stages) {
       stages_.emplace_back(one, one.dead_letter || keeps_failures, signals_, leaving_, summary_);
       doors_.push_back({.in_order = static_cast<bool>(one.key)});
+      pools_.push_back(stages_.back().owner().errors());
     }
     doors_.push_back({.in_order = options.ordered});
     for (const stage& one : stages_) {
-      pools_.push_back(one.owner().errors());
       // A pool that drains still takes the jobs of a run in one of its tasks.
       if (one.owner().own_worker() == nullptr) {
         watchers_.emplace_back(one.owner().closing_token(), [this] {

@@ -60,7 +60,7 @@ TEST(Restarter, ReplacesASlowAttemptAndCountsOneSuccess) {
 }
 
 TEST(Restarter, AHedgeLeavesTheFirstAttemptItsChance) {
-  pool workers(fixed(2));
+  pool workers(fixed(4));  // one for each attempt
   restarter calls(workers, cutting_after(workers, 1ms, {.action = when_slow::hedge}));
   std::atomic<int> begun{0};
   auto result = calls.submit([&](const std::stop_token& stop) {
