@@ -15,8 +15,7 @@
 //   Otherwise the order is only roughly first in, first out.
 // - A queued task never waits behind a blocked one while the limit has room.
 // - Cancelled work is reported, and frees its place in the queue, without a worker. A cancel
-// reaches
-//   the loops, groups and futures that the cancelled task has begun and waits for.
+//   reaches the loops, groups and futures that the cancelled task has begun and waits for.
 // - No error is swallowed: it reaches a future, a group, `on_error` or wait(), or else is written
 //   as a warning when the pool is destroyed.
 // - After fork(), the child's copy of a pool throws std::logic_error from every call and its
@@ -173,9 +172,9 @@ class pool {
   void resize(std::size_t min_threads, std::size_t max_threads);
 
   // Stops accepting tasks, frees blocked producers with pool_closed, and returns when all threads
-  // have ended. May be repeated; `cancel` cuts short a drain on another thread. From one of the
-  // pool's tasks, hooks or callbacks or one that it is waiting for, or another pool's callback, it
-  // only begins all that and returns.
+  // have ended. May be repeated; `cancel` cuts short a drain on another thread. It only begins
+  // all that and returns when called from one of the pool's tasks, from a task that the pool is
+  // waiting for, or from a hook or callback on any pool's threads.
   void shutdown(shutdown_mode mode = shutdown_mode::drain);
 
   [[nodiscard]] flyball::stats stats() const;
