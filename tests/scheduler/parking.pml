@@ -9,7 +9,8 @@
    weaker loads.
 
    A new thread may step aside for its start hook. One task may ask for a retry-after, and then
-   wait in line for a turn to run work that it awaits.
+   wait in line for a turn to run work that it awaits. Overdue hooks are in starting.pml, and turns
+   above the limit in turns.pml.
 
    -DNO_RECHECK, -DNO_CHAIN, -DNO_LOCK_CHECK and -DNO_TURNS each remove one step that the protocol
    needs. */
@@ -135,18 +136,13 @@ search:
   searcher = true;
 take:
   if
-  :: holding > slots || in_line -> goto sleep
+  :: holding > slots || in_line -> goto none
   :: else
   fi;
   if
   :: atomic { queued[0] > 0 -> queued[0]-- }
   :: atomic { queued[1] > 0 -> queued[1]-- }
-  :: true ->
-    if
-    :: searcher -> goto sleep
-    :: !searcher -> goto sleep
-    :: !searcher -> searching++; goto search
-    fi
+  :: true -> goto none
   fi;
   if
   :: searcher ->
@@ -169,13 +165,18 @@ take:
     lock();
     atomic { holding--; in_line = true };
     republish_and_wake();
-    !in_line
+    atomic { !in_line && !mutex -> mutex = true };
+    republish_and_wake()
   fi;
   arrived++;
   arrived >= LIMIT;
   goto take;
 
-sleep:
+none:
+  if
+  :: !searcher -> searching++; goto search
+  :: true
+  fi;
   lock();
   atomic { holding--; searching = searching - searcher };
 recheck:
