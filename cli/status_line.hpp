@@ -9,15 +9,13 @@
 #include <string_view>
 #include <utility>
 
+#include <flyball/detail/pinned.hpp>
+
 namespace flyball::cli {
 
-class status_line {
+class status_line : detail::pinned {
  public:
   status_line() = default;
-  status_line(const status_line&) = delete;
-  status_line(status_line&&) = delete;
-  status_line& operator=(const status_line&) = delete;
-  status_line& operator=(status_line&&) = delete;
   ~status_line() { clear(); }
 
   [[nodiscard]] bool on_terminal() const { return on_terminal_; }

@@ -15,6 +15,7 @@
 #include <type_traits>
 #include <utility>
 
+#include <flyball/detail/pinned.hpp>
 #include <flyball/time.hpp>
 
 namespace flyball::workloads {
@@ -80,14 +81,10 @@ class shared_level {
   shared_total total_;
 };
 
-class child_process {
+class child_process : detail::pinned {
  public:
   // The caller must have no other threads. The child leaves Ctrl-C to its parent.
   explicit child_process(const std::function<void()>& body);
-  child_process(const child_process&) = delete;
-  child_process(child_process&&) = delete;
-  child_process& operator=(const child_process&) = delete;
-  child_process& operator=(child_process&&) = delete;
   // Kills it.
   ~child_process();
 

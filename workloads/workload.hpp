@@ -9,6 +9,7 @@
 #include <optional>
 #include <string>
 
+#include <flyball/detail/pinned.hpp>
 #include <flyball/time.hpp>
 
 namespace flyball::workloads {
@@ -32,13 +33,9 @@ struct resource_use {
   std::uint64_t pages_swapped = 0;
 };
 
-class workload {
+class workload : detail::pinned {
  public:
   workload() = default;
-  workload(const workload&) = delete;
-  workload(workload&&) = delete;
-  workload& operator=(const workload&) = delete;
-  workload& operator=(workload&&) = delete;
   virtual ~workload() = default;
 
   virtual void task() = 0;

@@ -14,6 +14,8 @@
 #include <random>
 #include <utility>
 
+#include <flyball/detail/pinned.hpp>
+
 #include "support/require.hpp"
 
 namespace flyball::detail {
@@ -28,17 +30,13 @@ class redis_away : public redis::error {
 };
 
 // hiredis writes without MSG_NOSIGNAL, and a lost server must not kill the process.
-class without_sigpipe {
+class without_sigpipe : pinned {
  public:
   without_sigpipe() {
     sigemptyset(&pipe_);
     sigaddset(&pipe_, SIGPIPE);
     pthread_sigmask(SIG_BLOCK, &pipe_, &before_);
   }
-  without_sigpipe(const without_sigpipe&) = delete;
-  without_sigpipe(without_sigpipe&&) = delete;
-  without_sigpipe& operator=(const without_sigpipe&) = delete;
-  without_sigpipe& operator=(without_sigpipe&&) = delete;
   ~without_sigpipe() {
     const timespec at_once{};
     sigtimedwait(&pipe_, nullptr, &at_once);

@@ -7,6 +7,8 @@
 
 #include <oneapi/tbb/parallel_for.h>
 
+#include <flyball/detail/pinned.hpp>
+
 #include "scheduler/scheduler.hpp"
 
 namespace flyball::detail {

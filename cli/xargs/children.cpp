@@ -14,19 +14,17 @@
 #include <csignal>
 #include <thread>
 
+#include <flyball/detail/pinned.hpp>
+
 #include "scheduler/machine.hpp"
 
 namespace flyball::xargs {
 
 using namespace std::chrono_literals;
 
-class children::process {
+class children::process : detail::pinned {
  public:
   explicit process(children& owner) : owner_(&owner) {}
-  process(const process&) = delete;
-  process(process&&) = delete;
-  process& operator=(const process&) = delete;
-  process& operator=(process&&) = delete;
   ~process() {
     if (id_ > 0) static_cast<void>(reap(true));
   }

@@ -10,6 +10,8 @@
 #include <string_view>
 #include <vector>
 
+#include <flyball/detail/pinned.hpp>
+
 #include "support/files.hpp"
 
 namespace flyball::xargs {
@@ -34,13 +36,9 @@ class spill_file {
   std::size_t extents_ = 0;
 };
 
-class spool {
+class spool : detail::pinned {
  public:
   explicit spool(spill_file& spill) : spill_(&spill) {}
-  spool(const spool&) = delete;
-  spool(spool&&) = delete;
-  spool& operator=(const spool&) = delete;
-  spool& operator=(spool&&) = delete;
   ~spool() { clear(); }
 
   void append(std::string_view bytes);

@@ -50,6 +50,7 @@ std::optional<learned_state> load_learned_state(const std::filesystem::path& pat
                                                 std::chrono::system_clock::time_point now) {
   std::error_code unknown;
   if (!std::filesystem::exists(path, unknown) && !unknown) return std::nullopt;
+  static_cast<void>(detail::regular_target(path));  // reading a pipe would block
   const std::string text = detail::read_text_file(path, largest_file);
   try {
     auto fields = parse(text);

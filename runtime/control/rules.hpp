@@ -9,6 +9,7 @@
 #include <optional>
 
 #include <flyball/controller.hpp>
+#include <flyball/detail/pinned.hpp>
 
 #include "control/bounds.hpp"
 #include "control/meter.hpp"
@@ -30,13 +31,9 @@ struct orders {
   bool backing_off = false;
 };
 
-class rules {
+class rules : pinned {
  public:
   rules() = default;
-  rules(const rules&) = delete;
-  rules(rules&&) = delete;
-  rules& operator=(const rules&) = delete;
-  rules& operator=(rules&&) = delete;
   virtual ~rules() = default;
 
   // The caller fills in a decision's time and old limit.

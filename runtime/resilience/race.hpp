@@ -9,6 +9,7 @@
 #include <stop_token>
 #include <string>
 
+#include <flyball/detail/pinned.hpp>
 #include <flyball/restart.hpp>
 
 #include "resilience/backoff.hpp"
@@ -17,15 +18,11 @@
 namespace flyball::detail {
 
 // Called under the race's lock. Attempts are numbered from 0, and each that begins ends once.
-class race_rules {
+class race_rules : pinned {
  public:
   enum class ending : std::uint8_t { completed, failed, bad_item, cut };
 
   race_rules() = default;
-  race_rules(const race_rules&) = delete;
-  race_rules(race_rules&&) = delete;
-  race_rules& operator=(const race_rules&) = delete;
-  race_rules& operator=(race_rules&&) = delete;
   virtual ~race_rules() = default;
 
   // Returns the replica that the next attempt goes to, if any. An exception fails the attempt.

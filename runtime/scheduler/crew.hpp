@@ -11,7 +11,7 @@
 // one side always sees the other, on any processor. A woken worker counts as searching at once, so
 // only one is being woken at a time, and it wakes the next. A new one that has a start hook to run
 // stops searching first; it is the one exception to the rule, for one queued task.
-// tests/scheduler/parking.pml is a model.
+// parking.pml, starting.pml and turns.pml in tests/scheduler are models.
 #pragma once
 
 #include <atomic>
@@ -58,6 +58,7 @@ class census {
   // Whether a thread has been started. From then on there always is one.
   [[nodiscard]] bool staffed() const { return (word_ & staffed_flag) != 0; }
   [[nodiscard]] bool closed() const { return (word_ & closed_flag) != 0; }
+  [[nodiscard]] bool in_service() const { return staffed() && !closed(); }
   [[nodiscard]] bool stopped() const { return (word_ & stopped_flag) != 0; }
   // Whether a task is waiting for a turn to run work that it awaits.
   [[nodiscard]] bool has_line() const { return (word_ & line_flag) != 0; }

@@ -1,6 +1,7 @@
 // Where errors go that nobody else takes, and warnings. Futures may keep it past the pool's end.
 #pragma once
 
+#include <cstddef>
 #include <cstdint>
 #include <exception>
 #include <functional>
@@ -12,6 +13,9 @@
 #include <flyball/options.hpp>
 
 namespace flyball::detail {
+
+// So many decisions may wait for a slow on_decision, and later ones are not passed to it.
+inline constexpr std::size_t most_unheard_decisions = 10'000;
 
 [[nodiscard]] std::string message_of(const std::exception_ptr& error);
 

@@ -60,6 +60,12 @@ class foreign_wait::register_of_waits {
     return pools;
   }
 
+  [[nodiscard]] std::size_t count_open(const std::vector<scheduler*>& circle) const {
+    std::size_t count = 0;
+    for (scheduler* pool : circle) count += waits_in(*pool).size();
+    return count;
+  }
+
   // With `for_good`, only those that no deadline will wake.
   [[nodiscard]] std::set<worker*> sleepers_in_slots(scheduler& pool, bool for_good) const {
     return in_slots(pool, waits_in(pool, for_good));
@@ -188,7 +194,10 @@ worker* foreign_wait::break_jam(bool may_visit) {
     return std::ranges::all_of(circle,
                                [&](scheduler* pool) { return all.stands_still(*pool, for_good); });
   };
-  const bool deadlocked = all_stand_still(true) || all.waits_for_itself(*target_, circle);
+  // Tasks go on ending meanwhile, and pools that stood still one after another are no deadlock.
+  const std::size_t open = all.count_open(circle);
+  const bool deadlocked = (all_stand_still(true) || all.waits_for_itself(*target_, circle)) &&
+                          all.count_open(circle) == open;
   if (!deadlocked && !all_stand_still(false) && clock::now() - *still_since_ < patience)
     return nullptr;
   const std::set<worker*> sleepers = all.sleepers_in_slots(*target_, false);

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include <flyball/detail/awaited.hpp>
+#include <flyball/detail/pinned.hpp>
 
 #include "scheduler/presence.hpp"
 #include "scheduler/spin.hpp"
@@ -17,13 +18,9 @@ namespace flyball::detail {
 class scheduler;
 
 // The calling thread as one of another pool's workers.
-class guest_visit {
+class guest_visit : pinned {
  public:
   explicit guest_visit(worker& guest);
-  guest_visit(const guest_visit&) = delete;
-  guest_visit(guest_visit&&) = delete;
-  guest_visit& operator=(const guest_visit&) = delete;
-  guest_visit& operator=(guest_visit&&) = delete;
   ~guest_visit();
 
  private:
@@ -41,13 +38,9 @@ struct wait_terms {
 };
 
 // Makes it known that the calling task waits for another pool. On any other thread it does nothing.
-class foreign_wait {
+class foreign_wait : pinned {
  public:
   foreign_wait(scheduler& target, wait_terms terms);
-  foreign_wait(const foreign_wait&) = delete;
-  foreign_wait(foreign_wait&&) = delete;
-  foreign_wait& operator=(const foreign_wait&) = delete;
-  foreign_wait& operator=(foreign_wait&&) = delete;
   ~foreign_wait();
 
   // When to ask one of the next three again. Whoever completes a jam usually sees it at once.

@@ -29,8 +29,7 @@ void future_core::run() {
 
 bool future_core::run_unstarted(worker& self) {
   if (claimed() || !claim()) return false;
-  task mine([this, &self] { execute(self); });
-  self.run_nested(mine);
+  self.in_nested_frame([&] { execute(self); });
   // Or deep recursion would fill the queue with tickets for work that is done.
   self.drop_spent(true);
   return true;
@@ -107,9 +106,9 @@ void future_core::finish() noexcept {
 
 void future_core::wake_sleeper() {
   {
-    const std::lock_guard guard(mutex_);
+    const std::lock_guard guard(bell_->mutex);
   }
-  changed_.notify_all();
+  bell_->changed.notify_all();
 }
 
 void future_core::offer_attempt(bool offered) noexcept {
@@ -177,9 +176,11 @@ bool future_core::wait_for(seconds timeout) {
 }
 
 void future_core::sleep_until(clock::time_point deadline, bool helping) {
-  std::unique_lock guard(mutex_);
+  std::call_once(bell_made_, [this] { bell_ = std::make_unique<bell>(); });
+  std::unique_lock guard(bell_->mutex);
   flags_.fetch_or(has_sleeper, std::memory_order_acq_rel);
-  changed_.wait_until(guard, deadline, [&] { return ready() || (helping && has_unstarted()); });
+  bell_->changed.wait_until(guard, deadline,
+                            [&] { return ready() || (helping && has_unstarted()); });
 }
 
 void future_core::deliver() {

@@ -41,7 +41,7 @@ class group_state::chunk_ticket : public ticket {
     }
   }
   void cancel() const noexcept {
-    if (at_.part->claim(at_.index)) at_.part->group->discard(*at_.part, at_.index, loss::with_pool);
+    if (at_.part->claim(at_.index)) at_.part->group->discard(*at_.part, at_.index, loss::cut_off);
   }
   [[nodiscard]] bool spent() const noexcept {
     return at_.part->claimed[at_.index].load(std::memory_order_relaxed);
@@ -62,7 +62,7 @@ void group_state::follow_caller() {
 
 void group_state::link_to(worker& caller, stop_link& link) {
   if (caller.scope() == &owner_->stop_token()) return;
-  link.emplace(caller.stop_token(), [this] { cancel_as(loss::with_caller); });
+  link.emplace(caller.stop_token(), [this] { cancel_as(loss::cut_off); });
 }
 
 group_state::place group_state::store(task&& work) {
@@ -99,7 +99,7 @@ void group_state::post(task&& work, priority level, when_full policy) {
     changed_.notify_all();
   }
   try {
-    if (!queue_or_run(entry, level, policy)) withdraw(part, index, loss::with_pool);
+    if (!queue_or_run(entry, level, policy)) withdraw(part, index, loss::cut_off);
   } catch (...) {
     // Unless a helper has taken it meanwhile, and so accepted it.
     if (withdraw(part, index, loss::refused)) throw;
@@ -119,8 +119,7 @@ bool group_state::queue_or_run(task& entry, priority level, when_full policy) {
 bool group_state::run_unstarted(worker& self) {
   while (const auto at = next_unclaimed()) {
     if (!at->part->claim(at->index)) continue;
-    task mine([&] { run(self, *at->part, at->index); });
-    self.run_nested(mine);
+    self.in_nested_frame([&] { run(self, *at->part, at->index); });
     self.drop_spent(true);
     return true;
   }

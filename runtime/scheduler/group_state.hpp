@@ -65,10 +65,10 @@ class group_state final : public awaited, public std::enable_shared_from_this<gr
   [[nodiscard]] bool has_unstarted() override { return next_unclaimed().has_value(); }
   bool run_unstarted(worker& self) override;
   void sleep_until(clock::time_point deadline, bool helping) override;
-  void cut_off() noexcept override { discard_all(loss::with_pool); }
+  void cut_off() noexcept override { discard_all(loss::cut_off); }
 
  private:
-  enum class loss : std::uint8_t { none, refused, cancelled, with_caller, with_pool };
+  enum class loss : std::uint8_t { none, refused, cancelled, cut_off };
   using stop_link = std::optional<std::stop_callback<std::function<void()>>>;
   struct chunk;
   class chunk_ticket;

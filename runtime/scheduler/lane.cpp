@@ -31,10 +31,23 @@ std::size_t lane::move_to(lane& home, std::size_t most, bool share) {
   return moved;
 }
 
-bool lane::take_newest(task& into, bool only_spent) {
+bool lane::take_newest(task& into) {
   const std::lock_guard from(front_.lock);
   const std::lock_guard to(back_.lock);
-  if (empty() || (only_spent && !back_.last->slots[back_.index - 1].spent())) return false;
+  if (empty()) return false;
+  pop_newest(into);
+  return true;
+}
+
+bool lane::take_newest_spent(task& into) {
+  const std::lock_guard from(front_.lock);
+  const std::lock_guard to(back_.lock);
+  if (!newest_is_spent()) return false;
+  pop_newest(into);
+  return newest_is_spent();
+}
+
+inline void lane::pop_newest(task& into) {
   into = std::move(back_.last->slots[--back_.index]);
   const std::uint64_t tail = back_.tail.load(std::memory_order_relaxed) - 1;
   back_.tail.store(tail, std::memory_order_relaxed);
@@ -45,7 +58,6 @@ bool lane::take_newest(task& into, bool only_spent) {
     back_.last->next = nullptr;
     back_.index = block_tasks;
   }
-  return true;
 }
 
 void lane::extract(const task_filter& chosen, std::vector<task>& into) {

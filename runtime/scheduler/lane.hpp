@@ -11,6 +11,7 @@
 #include <utility>
 #include <vector>
 
+#include <flyball/detail/pinned.hpp>
 #include <flyball/detail/task.hpp>
 
 #include "scheduler/spin.hpp"
@@ -37,13 +38,9 @@ struct wait_sample {
 using task_filter = std::function<bool(task&)>;
 
 // Where both locks are needed, the front's is taken first.
-class lane {
+class lane : pinned {
  public:
   lane() = default;
-  lane(const lane&) = delete;
-  lane(lane&&) = delete;
-  lane& operator=(const lane&) = delete;
-  lane& operator=(lane&&) = delete;
   ~lane();
 
   [[nodiscard]] spin_lock& back_lock() { return back_.lock; }
@@ -79,7 +76,9 @@ class lane {
   // Moves up to `most` of the oldest tasks, and at most half if `share`, to the back of another
   // lane, where they stay stealable. Returns how many.
   std::size_t move_to(lane& home, std::size_t most, bool share);
-  [[nodiscard]] bool take_newest(task& into, bool only_spent = false);
+  [[nodiscard]] bool take_newest(task& into);
+  // Takes the newest if it is a spent ticket. Returns whether the next newest is one too.
+  [[nodiscard]] bool take_newest_spent(task& into);
   // Moves the chosen tasks to `into`, oldest first, until that is at its capacity.
   void extract(const task_filter& chosen, std::vector<task>& into);
   // Frees the blocks that are not in use.
@@ -136,6 +135,11 @@ class lane {
     return front_.first->slots[front_.index++];
   }
 
+  // These two are under both locks.
+  [[nodiscard]] bool newest_is_spent() {
+    return !empty() && back_.last->slots[back_.index - 1].spent();
+  }
+  void pop_newest(task& into);
   void close_up(std::uint64_t count, const task_filter& chosen, std::vector<task>& into);
   void stamp(task& work);
   void extend();

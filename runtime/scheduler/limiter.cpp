@@ -111,8 +111,8 @@ class limiter::impl : public std::enable_shared_from_this<impl> {
 
   controller_options collecting(controller_options options) {
     options.on_decision = [this](const decision& made) {
-      constexpr std::size_t most_waiting = 10'000;
-      if (on_decision_ && decisions_.size() < most_waiting) decisions_.push_back(made);
+      if (on_decision_ && decisions_.size() < detail::most_unheard_decisions)
+        decisions_.push_back(made);
     };
     return options;
   }

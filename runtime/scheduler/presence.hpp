@@ -4,19 +4,17 @@
 
 #include <cstddef>
 
+#include <flyball/detail/pinned.hpp>
+
 namespace flyball::detail {
 
 class error_box;
 
-class presence {
+class presence : pinned {
  public:
   // A pool is known by its error box, which callbacks reach even after the pool is gone.
   // `loose_end` if pool::wait() is waiting for this to be over.
   explicit presence(const error_box& pool, bool loose_end = false);
-  presence(const presence&) = delete;
-  presence(presence&&) = delete;
-  presence& operator=(const presence&) = delete;
-  presence& operator=(presence&&) = delete;
   ~presence();
 
   [[nodiscard]] static bool in(const error_box& pool) { return count(pool, false) > 0; }

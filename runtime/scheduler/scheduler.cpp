@@ -3,9 +3,12 @@
 #include <pthread.h>
 
 #include <algorithm>
+#include <optional>
 #include <stdexcept>
 #include <string>
 #include <utility>
+
+#include <flyball/detail/pinned.hpp>
 
 #include "scheduler/foreign_wait.hpp"
 #include "scheduler/topology.hpp"
@@ -50,25 +53,16 @@ void require_generation(std::uint32_t generation) {
   }
 }
 
-clock::time_point deadline_after(seconds timeout) {
-  constexpr seconds a_century = std::chrono::years(100);
-  if (timeout >= a_century) return clock::time_point::max();
-  return clock::now() +
-         std::chrono::ceil<clock::duration>(timeout > seconds(0) ? timeout : seconds(0));
-}
+clock::time_point deadline_after(seconds timeout) { return later_by(clock::now(), timeout); }
 
 // Keeps the pool from being idle, and so from ending, while the calling thread handles its work.
-class scheduler::loose_end {
+class scheduler::loose_end : pinned {
  public:
   explicit loose_end(scheduler& owner) : loose_end(owner, std::adopt_lock) {
     owner.crew_.add_loose_end();
   }
   loose_end(scheduler& owner, std::adopt_lock_t /*counted*/)
       : owner_(owner.shared_from_this()), present_(*owner.errors_, true) {}
-  loose_end(const loose_end&) = delete;
-  loose_end(loose_end&&) = delete;
-  loose_end& operator=(const loose_end&) = delete;
-  loose_end& operator=(loose_end&&) = delete;
   ~loose_end() { owner_->crew_.remove_loose_end(); }
 
  private:
@@ -108,30 +102,41 @@ void scheduler::pin_worker(std::size_t number) const {
 
 bool scheduler::post(task&& work, priority level, when_full policy, clock::time_point deadline) {
   require_same_process();
-  if (policy != when_full::follow_up) return enqueue(std::move(work), level, policy, deadline);
-  const loose_end not_drained_yet(*this);
-  return enqueue(std::move(work), level, policy, deadline);
+  worker* const self = own_worker();
+  lane& target = queue_.lane_for(level, self != nullptr ? &self->reader() : nullptr);
+  {
+    std::unique_lock end(target.back_lock());
+    if (const census now = crew_.count(); now.in_service() && target.has_credit()) [[likely]] {
+      target.post(std::move(work));
+      if (now.needs_searcher()) wake_after_post(std::move(end));
+      return true;
+    }
+  }
+  return post_with_care(std::move(work), target, policy, deadline);
 }
 
-bool scheduler::enqueue(task&& work, priority level, when_full policy, clock::time_point deadline) {
-  worker* const self = own_worker();
-  const bool from_within = self != nullptr || policy == when_full::follow_up;
-  bool exceeds = policy >= when_full::exceed;
-  lane& target = queue_.lane_for(level, self != nullptr ? &self->reader() : nullptr);
+// The pool's end waits for the lane's lock, but not for what follows.
+void scheduler::wake_after_post(std::unique_lock<spin_lock> end) {
+  const std::shared_ptr<scheduler> keep = own_worker() == nullptr ? shared_from_this() : nullptr;
+  end.unlock();
+  handover();
+  crew_.wake_one();
+}
+
+bool scheduler::post_with_care(task&& work, lane& target, when_full policy,
+                               clock::time_point deadline) {
+  std::optional<loose_end> not_drained_yet;
+  if (policy == when_full::follow_up) not_drained_yet.emplace(*this);
+  const bool from_within = own_worker() != nullptr || not_drained_yet;
   std::shared_ptr<scheduler> keep;
-  for (;;) {
+  for (bool exceeds = policy >= when_full::exceed;;) {
     std::unique_lock end(target.back_lock());
     const census now = crew_.count();
     check_open(now, from_within);
     if (now.staffed() && (target.has_credit() || exceeds)) {
-      if (exceeds && !target.has_credit()) target.grant(1);
+      if (!target.has_credit()) target.grant(1);
       target.post(std::move(work));
-      // The pool's end waits for the lane's lock, but not for what follows.
-      if (!now.needs_searcher()) return true;
-      if (self == nullptr) keep = shared_from_this();
-      end.unlock();
-      handover();
-      crew_.wake_one();
+      if (now.needs_searcher()) wake_after_post(std::move(end));
       return true;
     }
     keep = shared_from_this();

@@ -111,7 +111,9 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
  private:
   class loose_end;
 
-  bool enqueue(task&& work, priority level, when_full policy, clock::time_point deadline);
+  // For a pool that has no thread yet or is closed, and a lane that has no credit.
+  bool post_with_care(task&& work, lane& target, when_full policy, clock::time_point deadline);
+  void wake_after_post(std::unique_lock<spin_lock> end);
   // Each returns true once the lane has been given credit, or false at the deadline or if waiting
   // could hang.
   [[nodiscard]] bool wait_for_credit(lane& target, clock::time_point deadline);

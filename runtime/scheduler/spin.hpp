@@ -8,6 +8,8 @@
 #include <thread>
 #include <type_traits>
 
+#include <flyball/time.hpp>
+
 namespace flyball::detail {
 
 using clock = std::chrono::steady_clock;
@@ -15,6 +17,12 @@ using clock = std::chrono::steady_clock;
 // What to add to a reading of `clock` to count from the Unix epoch, as tuning::epoch needs.
 [[nodiscard]] inline clock::duration steady_to_unix_time() {
   return std::chrono::system_clock::now().time_since_epoch() - clock::now().time_since_epoch();
+}
+
+// Saturates instead of overflowing.
+[[nodiscard]] inline clock::time_point later_by(clock::time_point time, seconds span) {
+  if (span >= std::chrono::years(100)) return clock::time_point::max();
+  return time + std::chrono::ceil<clock::duration>(span > seconds(0) ? span : seconds(0));
 }
 
 // For a wait whose end nobody signals: it is overslept by a quarter at most, and by 50 ms.

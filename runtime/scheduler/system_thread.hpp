@@ -15,6 +15,8 @@
 #include <string>
 #include <utility>
 
+#include <flyball/detail/pinned.hpp>
+
 namespace flyball::detail {
 
 enum class thread_role : std::uint8_t {
@@ -27,13 +29,9 @@ enum class thread_role : std::uint8_t {
 [[nodiscard]] thread_role role_of_this_thread();
 
 // While it exists the calling thread, and any that it starts, takes no signal but its own faults.
-class signal_block {
+class signal_block : pinned {
  public:
   signal_block();
-  signal_block(const signal_block&) = delete;
-  signal_block(signal_block&&) = delete;
-  signal_block& operator=(const signal_block&) = delete;
-  signal_block& operator=(signal_block&&) = delete;
   ~signal_block();
 
  private:

@@ -101,7 +101,10 @@ std::vector<task> task_queue::take_spent() {
 bool task_queue::drop_spent(reader& worker, std::int64_t uncounted) {
   constexpr std::uint32_t worth_a_look = 64;
   ++worker.buried;
-  for (task ticket; worker.home->take_newest(ticket, true); ticket.reset()) {
+  task ticket;
+  for (bool more = true; more; ticket.reset()) {
+    more = worker.home->take_newest_spent(ticket);
+    if (!ticket) break;
     if (--uncounted < 0) count_spent(std::exchange(uncounted, 0));
     worker.buried -= std::min(worker.buried, 1U);
   }

@@ -5,6 +5,7 @@
 #include <mutex>
 #include <vector>
 
+#include <flyball/detail/pinned.hpp>
 #include <flyball/per_worker.hpp>
 
 namespace flyball::detail {
@@ -23,13 +24,9 @@ struct thread_values::place {
   std::shared_ptr<void> value;
 };
 
-class place_list {
+class place_list : pinned {
  public:
   place_list() = default;
-  place_list(const place_list&) = delete;
-  place_list(place_list&&) = delete;
-  place_list& operator=(const place_list&) = delete;
-  place_list& operator=(place_list&&) = delete;
   ~place_list() { close(); }
 
   // The newest first, as it may be using an older one.

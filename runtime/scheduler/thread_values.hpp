@@ -3,6 +3,8 @@
 
 #include <memory>
 
+#include <flyball/detail/pinned.hpp>
+
 namespace flyball::detail {
 
 class place_list;
@@ -10,13 +12,9 @@ class place_list;
 // Values that the calling thread makes while this exists are destroyed with it. Other threads keep
 // theirs in a thread_local object, which is destroyed too late to count, and whose registration
 // takes a lock that dlclose() holds while a plugin's pool drains.
-class thread_value_scope {
+class thread_value_scope : pinned {
  public:
   thread_value_scope();
-  thread_value_scope(const thread_value_scope&) = delete;
-  thread_value_scope(thread_value_scope&&) = delete;
-  thread_value_scope& operator=(const thread_value_scope&) = delete;
-  thread_value_scope& operator=(thread_value_scope&&) = delete;
   ~thread_value_scope();
 
  private:

@@ -8,6 +8,8 @@
 #include <mutex>
 #include <optional>
 
+#include <flyball/detail/pinned.hpp>
+
 #include "scheduler/spin.hpp"
 #include "scheduler/system_thread.hpp"
 
@@ -15,13 +17,9 @@ namespace flyball::detail {
 
 class scheduler;
 
-class alarm {
+class alarm : pinned {
  public:
   alarm() = default;
-  alarm(const alarm&) = delete;
-  alarm(alarm&&) = delete;
-  alarm& operator=(const alarm&) = delete;
-  alarm& operator=(alarm&&) = delete;
   virtual ~alarm() = default;
 
   // Each setting ends in exactly one of: ring() on the timer thread, dropped() when the service

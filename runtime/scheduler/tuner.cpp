@@ -7,7 +7,6 @@
 #include "control/meter.hpp"
 #include "scheduler/scheduler.hpp"
 #include "scheduler/topology.hpp"
-#include "support/files.hpp"
 
 namespace flyball::detail {
 namespace {
@@ -18,7 +17,6 @@ std::optional<learned_state> warm_start(scheduler& owner) {
   const std::filesystem::path& path = owner.settings().state_file;
   try {
     if (path.empty()) return std::nullopt;
-    static_cast<void>(regular_target(path));  // reading a pipe would block
     return load_learned_state(path);
   } catch (const std::exception& error) {
     owner.errors()->warn(std::string(error.what()) + "; starting cold");
@@ -138,11 +136,10 @@ void tuner::look() {
 }
 
 void tuner::announce_decisions() {
-  constexpr std::size_t most_waiting = 10'000;
   const std::vector<decision> made = std::exchange(decisions_, {});
   if (!owner_->settings().on_decision) return;
   for (const decision& one : made) {
-    if (owner_->notices().waiting() < most_waiting) {
+    if (owner_->notices().waiting() < most_unheard_decisions) {
       owner_->notices().send(task([this, one] {
         if (!owner_->errors()->closed()) owner_->settings().on_decision(one);
       }));

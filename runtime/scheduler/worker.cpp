@@ -232,15 +232,6 @@ turn::~turn() {
   self_->blocking_depth_ = blocking_depth_;
 }
 
-void worker::run_nested(task& work) {
-  const task_frame outer = std::exchange(frame_, {});
-  frame_.outer = &outer;
-  execute(work);
-  frame_ = outer;
-  // The tuner must hear of a refusal before the next task starts.
-  if (untimed_failures_ > 0) checkpoint();
-}
-
 void worker::drop_spent(bool uncounted) {
   if (owner_->queue().drop_spent(reader_, uncounted ? 1 : 0)) owner_->tidy();
 }

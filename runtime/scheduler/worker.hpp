@@ -9,6 +9,7 @@
 #include <optional>
 #include <stop_token>
 
+#include <flyball/detail/pinned.hpp>
 #include <flyball/observation.hpp>
 
 #include "scheduler/histogram.hpp"
@@ -78,7 +79,19 @@ class alignas(cache_line) worker {
 
   // Whether the running task may start another inside itself now. If not, see `turn`.
   [[nodiscard]] bool has_turn();
-  void run_nested(task& work);
+  void run_nested(task& work) {
+    in_nested_frame([&] { execute(work); });
+  }
+  // The same for a body that catches its own exceptions and books itself.
+  template <class F>
+  void in_nested_frame(const F& body) noexcept {
+    const task_frame outer = frame_;
+    frame_ = {.outer = &outer};
+    body();
+    frame_ = outer;
+    // The tuner must hear of a refusal before the next task starts.
+    if (untimed_failures_ > 0) checkpoint();
+  }
   // After it has run work whose ticket is still queued, and is `uncounted` as spent or not.
   void drop_spent(bool uncounted);
   void ask_to_hold(seconds retry_after);
@@ -189,13 +202,9 @@ class alignas(cache_line) worker {
 
 // Waits for a slot, and keeps the worker on the limit while it exists, also in a blocking_scope.
 // It is false if the pool has stopped, or `still_wanted` has said no meanwhile.
-class turn {
+class turn : pinned {
  public:
   turn(worker& self, const std::function<bool()>& still_wanted);
-  turn(const turn&) = delete;
-  turn(turn&&) = delete;
-  turn& operator=(const turn&) = delete;
-  turn& operator=(turn&&) = delete;
   ~turn();
 
   explicit operator bool() const { return granted_; }

@@ -17,11 +17,6 @@ constexpr std::chrono::milliseconds appeal_time{50};
 // hopeless and the rest is sound, chance gives this once in 65,000.
 constexpr std::size_t telling_relapses = 16;
 
-clock::time_point later_by(clock::time_point time, seconds span) {
-  return span < std::chrono::years(100) ? time + std::chrono::ceil<clock::duration>(span)
-                                        : clock::time_point::max();
-}
-
 std::size_t attempts_used(const event& job) { return job.attempts - job.retry->pardons; }
 
 }  // namespace

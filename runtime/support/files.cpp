@@ -13,13 +13,15 @@
 #include <stdexcept>
 #include <system_error>
 
+#include <flyball/detail/pinned.hpp>
+
 #include "support/text.hpp"
 
 namespace flyball::detail {
 namespace {
 
 // A new file that is to take the place of another in the same folder.
-class draft {
+class draft : pinned {
  public:
   // `path` is for error messages.
   draft(const std::filesystem::path& folder, mode_t mode, const std::filesystem::path& path) {
@@ -31,10 +33,6 @@ class draft {
       if (!file_ && errno != EEXIST) throw_file_error("write", path);
     }
   }
-  draft(const draft&) = delete;
-  draft(draft&&) = delete;
-  draft& operator=(const draft&) = delete;
-  draft& operator=(draft&&) = delete;
   ~draft() {
     if (!name_.empty()) ::unlink(name_.c_str());
   }

@@ -16,7 +16,7 @@ MODELS: dict[str, dict[str, str]] = {
     "starting.pml": {"NO_OVERDUE": HANG, "NO_NEW_ALARM": HANG, "NO_START_COUNT": BROKEN_RULE},
     "turns.pml": {"NO_PATIENCE": HANG, "NO_EXPIRY": BROKEN_RULE, "NO_HOLD_CHECK": BROKEN_RULE},
     "circles.pml": {"NO_GUEST": HANG, "NO_SELF_WAIT": HANG, "NO_DEADLINE_CHECK": BROKEN_RULE,
-                    "NO_REFUSAL": HANG, "NO_OVERDRAFT": HANG},
+                    "NO_RECOUNT": BROKEN_RULE, "NO_REFUSAL": HANG, "NO_OVERDRAFT": HANG},
 }
 
 

@@ -6,15 +6,13 @@
    state. An assertion says that a guest is let in only for work that could not start otherwise.
 
    The register's mutex keeps waits from being added and removed, but tasks go on ending under it.
-   So each reading of a pool's waits, and each call to a crew, is a step of its own. As a result, a
-   wait that ends between two of them can pass for a deadlock. The assertion allows that case,
-   except with -DSTRICT.
+   So each reading of a pool's waits, and each call to a crew, is a step of its own.
 
    A waiter looks any number of times, and patience may run out at any look. It then rests until
    nothing else can move and looks once more, so that looking for ever shows as a hang.
 
-   -DNO_GUEST, -DNO_SELF_WAIT, -DNO_DEADLINE_CHECK, -DNO_REFUSAL and -DNO_OVERDRAFT each remove one
-   step that the protocol needs. */
+   -DNO_GUEST, -DNO_SELF_WAIT, -DNO_DEADLINE_CHECK, -DNO_RECOUNT, -DNO_REFUSAL and -DNO_OVERDRAFT
+   each remove one step that the protocol needs. */
 
 #define POOLS 2
 #define THREADS 2
@@ -54,8 +52,7 @@ byte needs[3];
 
 /* The register's mutex, and the variables of whoever holds it. */
 bool register_locked, still, deadlocked;
-byte waits, causes;
-byte over_before;  /* for the assertion only */
+byte waits, causes, over_before;
 hidden byte can_end, round, i, n;
 
 #define own (self % 2)
@@ -135,11 +132,7 @@ inline lend_slot(sleeper) {
     if
     :: visits && deadlocked ->
       find_what_can_end();
-#ifdef STRICT
       assert(!has(can_end & ~claimed, child[self]));
-#else
-      assert(!has(can_end & ~claimed, child[self]) || (listed & those(is_over)) != over_before);
-#endif
       if
       :: waits -> take_off_limit(target, runner[sleeper])
       :: else
@@ -155,7 +148,7 @@ inline lend_slot(sleeper) {
 }
 
 inline lock_register() {
-  d_step { !register_locked -> register_locked = true; over_before = listed & those(is_over) }
+  d_step { !register_locked -> register_locked = true }
 }
 
 inline unlock_register() {
@@ -180,6 +173,7 @@ inline break_jam() {
   :: !still -> goto looked
   :: else
   fi;
+  over_before = listed & those(is_over);
   all_stand_still(true);
 #ifndef NO_SELF_WAIT
   /* waits_for_itself(). */
@@ -192,7 +186,11 @@ inline break_jam() {
   :: else
   fi;
 #endif
+#ifdef NO_RECOUNT
   deadlocked = still;
+#else
+  deadlocked = still && (listed & those(is_over)) == over_before;
+#endif
   if
   :: !deadlocked ->
     all_stand_still(false);

@@ -3,17 +3,15 @@
 
 #include <chrono>
 
+#include <flyball/detail/pinned.hpp>
+
 namespace flyball::detail {
 
 class worker;
 
-class awaited {
+class awaited : pinned {
  public:
   awaited() = default;
-  awaited(const awaited&) = delete;
-  awaited(awaited&&) = delete;
-  awaited& operator=(const awaited&) = delete;
-  awaited& operator=(awaited&&) = delete;
   virtual ~awaited() = default;
 
   // These two are called under the scheduler's locks.

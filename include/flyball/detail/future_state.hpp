@@ -67,6 +67,10 @@ class future_core : public awaited {
 
  private:
   enum class fate : std::uint8_t { ran, drained, cancelled, cut_off };
+  struct bell {
+    std::mutex mutex;
+    std::condition_variable changed;
+  };
   static constexpr unsigned done = 1;
   static constexpr unsigned has_sleeper = 2;
   static constexpr unsigned abandoned = 4;
@@ -95,8 +99,9 @@ class future_core : public awaited {
   std::stop_source stop_{std::nostopstate};
   std::exception_ptr error_;
   std::shared_ptr<error_box> errors_;  // set with an error that must not be lost
-  std::mutex mutex_;
-  std::condition_variable changed_;
+  // Most futures are never slept on. It is made before `has_sleeper` is set.
+  std::once_flag bell_made_;
+  std::unique_ptr<bell> bell_;
 };
 
 template <class T>

@@ -8,6 +8,7 @@
 #include <type_traits>
 #include <utility>
 
+#include <flyball/detail/pinned.hpp>
 #include <flyball/detail/task.hpp>
 #include <flyball/priority.hpp>
 #include <flyball/time.hpp>
@@ -22,13 +23,9 @@ struct indexed_body {
   const void* context;
 };
 
-class group_core {
+class group_core : pinned {
  public:
   explicit group_core(scheduler& owner);
-  group_core(const group_core&) = delete;
-  group_core(group_core&&) = delete;
-  group_core& operator=(const group_core&) = delete;
-  group_core& operator=(group_core&&) = delete;
   ~group_core();
 
   void post(task&& work, priority level);

@@ -9,6 +9,7 @@
 #include <utility>
 
 #include <flyball/detail/future_state.hpp>
+#include <flyball/detail/pinned.hpp>
 
 namespace flyball::detail {
 
@@ -16,13 +17,9 @@ namespace flyball::detail {
 using attempt_body =
     std::function<std::shared_ptr<void>(const std::string&, const std::stop_token&)>;
 
-class race_handle {
+class race_handle : pinned {
  public:
   race_handle() = default;
-  race_handle(const race_handle&) = delete;
-  race_handle(race_handle&&) = delete;
-  race_handle& operator=(const race_handle&) = delete;
-  race_handle& operator=(race_handle&&) = delete;
   virtual ~race_handle() = default;
 
   // Queues the first attempt. `result` is settled when the race is decided.

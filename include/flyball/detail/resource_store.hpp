@@ -5,6 +5,7 @@
 #include <functional>
 #include <memory>
 
+#include <flyball/detail/pinned.hpp>
 #include <flyball/idle_timeout.hpp>
 #include <flyball/stats.hpp>
 #include <flyball/time.hpp>
@@ -15,7 +16,7 @@ class pool;
 
 namespace detail {
 
-class resource_store {
+class resource_store : detail::pinned {
  public:
   using resource = std::shared_ptr<void>;
 
@@ -28,10 +29,6 @@ class resource_store {
   };
 
   resource_store() = default;
-  resource_store(const resource_store&) = delete;
-  resource_store(resource_store&&) = delete;
-  resource_store& operator=(const resource_store&) = delete;
-  resource_store& operator=(resource_store&&) = delete;
   virtual ~resource_store() = default;
 
   [[nodiscard]] static std::shared_ptr<resource_store> make(pool& workers, settings given);

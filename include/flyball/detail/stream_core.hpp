@@ -13,6 +13,7 @@
 #include <utility>
 #include <vector>
 
+#include <flyball/detail/pinned.hpp>
 #include <flyball/source.hpp>
 #include <flyball/stream_options.hpp>
 
@@ -23,13 +24,9 @@ class pool;
 namespace flyball::detail {
 
 // Holds one value, of a type that its user knows. Small ones are stored inline.
-class box {
+class box : pinned {
  public:
   box() = default;
-  box(const box&) = delete;
-  box(box&&) = delete;
-  box& operator=(const box&) = delete;
-  box& operator=(box&&) = delete;
   ~box() { reset(); }
 
   // The box must be empty.
@@ -69,20 +66,10 @@ class box {
   alignas(void*) std::array<std::byte, inline_bytes> storage_{};
 };
 
-// A base for interfaces whose objects stay where they are.
-class pinned {
- public:
-  pinned() = default;
-  pinned(const pinned&) = delete;
-  pinned(pinned&&) = delete;
-  pinned& operator=(const pinned&) = delete;
-  pinned& operator=(pinned&&) = delete;
-  virtual ~pinned() = default;
-};
-
 // A source and the batch that it last gave.
-class intake : public pinned {
+class intake : pinned {
  public:
+  virtual ~intake() = default;
   [[nodiscard]] virtual source_base& origin() = 0;
   virtual bool fetch(std::size_t most, std::stop_token stop) = 0;
   [[nodiscard]] virtual std::size_t size() const = 0;
@@ -94,8 +81,9 @@ struct work_item {
   box* result;
 };
 
-class stage_body : public pinned {
+class stage_body : pinned {
  public:
+  virtual ~stage_body() = default;
   // Fills each result or throws, and leaves the events in place.
   virtual void handle(std::span<const work_item> items) = 0;
 };

@@ -5,17 +5,14 @@
 #include <cstddef>
 #include <memory>
 
+#include <flyball/detail/pinned.hpp>
 #include <flyball/probe_plan.hpp>
 
 namespace flyball::detail {
 
-class fleet_history {
+class fleet_history : pinned {
  public:
   fleet_history() = default;
-  fleet_history(const fleet_history&) = delete;
-  fleet_history(fleet_history&&) = delete;
-  fleet_history& operator=(const fleet_history&) = delete;
-  fleet_history& operator=(fleet_history&&) = delete;
   virtual ~fleet_history() = default;
 
   // Introduces a node, or reuses its number for another.
