@@ -153,7 +153,7 @@ std::optional<double> climb::inflation(const stretch& recent, seconds duration) 
   const measurement unloaded = measure(unloaded_);
   if (unloaded.empty() || last_round_.empty()) return 1;
   const slowdown now = slowdown::between(unloaded, last_round_);
-  eased_ = now.value < -eased;
+  eased_ = now.value < -eased && unloaded.samples() >= unseen_tail;
   const bool first_asked_nothing =
       unloaded_.timed.success_time < refusal_time * real(unloaded_.timed.succeeded) &&
       now.value > std::log(instant_factor);
@@ -188,7 +188,7 @@ std::optional<double> climb::inflation(const stretch& recent, seconds duration) 
     const bool offered_more =
         carried_ > climb_extra && recent.running() >= climb_step * stalled_at_;
     const bool fruitless = !inflated_ && stalled_ > visit_rounds * duration +
-                                                        (offered_more ? 0 : 2) * timeouts_.length();
+                                                        (offered_more ? 1 : 2) * timeouts_.length();
     over_ = fruitless || (inflated_ && stalled_ >= timeouts_.length());
     if (fruitless) parked_ = 0;
   } else if (inflated_) {
@@ -197,7 +197,10 @@ std::optional<double> climb::inflation(const stretch& recent, seconds duration) 
     // The knee lags by a round, which matters as far as durations vary or the queue came suddenly.
     const double lag = 1 + climb_lag * std::sqrt(std::min(spread(recent.timed), 1.0)) +
                        sudden_lag * std::max(0.0, now.value - std::log(long_queue));
-    carried_ = std::clamp(recent.running() / std::exp(now.value - bias), carried_, lag * carried_);
+    // A caller that reports many rounds at once has shown no loads in between.
+    const bool coarse = window_.size() == 1 && recent.seen.elapsed > visit_rounds * duration;
+    const double shown = recent.running() / std::exp(now.value - bias);
+    carried_ = std::max(carried_, coarse ? shown : std::min(shown, lag * carried_));
     return std::nullopt;
   } else if (fails ? rounds_at_top < lasting_rounds + 1
                    : rounds_at_top < 2 && now.at_least(1) - bias > allowed / 2) {

@@ -30,6 +30,9 @@ inline constexpr double noise_prior = 6;
 inline constexpr double negligible_time = 0.02;
 // Instant successes are left out once the other tasks take this many times as long.
 inline constexpr double instant_factor = 40;
+// They then stay out until those are this many times as quick, as durations move with the load and
+// the loads in a probe must be measured alike.
+inline constexpr double instant_hysteresis = 4;
 // One jump this many times the usual variance is a change, and only a second makes it noise.
 inline constexpr double outlier = 10;
 // A handful of samples may have missed the slow tasks altogether; this many make up for it.
@@ -93,7 +96,7 @@ inline constexpr double unloaded_error = 0.05;
 inline constexpr double unloaded_samples = 80;
 // Queues form before the knee, so the climb ends this many square roots above it (Halfin and
 // Whitt).
-inline constexpr double staffing = 0.6;
+inline constexpr double staffing = 0.4;
 
 // The tuning cycle
 

@@ -98,7 +98,9 @@ void meter::time_tasks(reading& made, std::size_t limit) {
     }
     successes_.add(timed.success_time, timed.root_time, real(seen.succeeded), limit);
     all_.add(timed.success_time, timed.root_time, real(seen.succeeded), limit);
-    if (!drops_instants()) {
+    drops_instants_ = successes_.typical() * (drops_instants_ ? instant_hysteresis : 1) >
+                      instant_factor * observation::instant;
+    if (!drops_instants_) {
       timed.instants = seen.instants;
     } else {
       const std::uint64_t instants = std::min(seen.instants, seen.succeeded);
@@ -143,6 +145,7 @@ void meter::forget_slower_work(const reading& made) {
 
 void meter::forget_durations() {
   successes_ = all_ = {};
+  drops_instants_ = false;
   failures_.forget_durations();
 }
 

@@ -47,9 +47,7 @@ class meter {
   [[nodiscard]] seconds duration() const { return stale() ? seconds(0) : successes_.typical(); }
   [[nodiscard]] seconds round() const { return all_.typical(); }
   // Whether successes that take no time are left out of a reading's `timed`.
-  [[nodiscard]] bool drops_instants() const {
-    return successes_.typical() > constants::instant_factor * observation::instant;
-  }
+  [[nodiscard]] bool drops_instants() const { return drops_instants_; }
   // For how long tasks have run and none has ended.
   [[nodiscard]] seconds silence() const { return silence_; }
   [[nodiscard]] const triage& failures() const { return failures_; }
@@ -89,6 +87,7 @@ class meter {
   recent_durations successes_;
   recent_durations all_;
   observation quick_;  // the latest tasks, which together took less than one usually does
+  bool drops_instants_ = false;
   triage failures_;
   double weight_ = 1;  // of a success, which a timed failure is given too
   seconds silence_{0};

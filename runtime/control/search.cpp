@@ -169,7 +169,7 @@ decision search::end_climb() {
     return rest(load_, cannot_grow);
   }
   const double knee = std::max(climb_.knee(), 1.0);
-  const double queue = climb_.collapsed() ? 0 : staffing * std::sqrt(knee);
+  const double queue = climb_.collapsed() ? 0 : staffing * std::sqrt(knee) + round_up;
   const std::size_t home = std::min(load_, room().fit(knee + queue));
   knee_.reset(real(home), first_doubt);
   if (!climb_.collapsed()) {

@@ -51,7 +51,7 @@ TEST(Controller, ClimbsToTheKneeAndThenVisitsAllFiveStates) {
   rig run({.initial_limit = 2}, knee_at(100));
   for (const std::size_t size : {7, 17, 37, 77, 157})
     EXPECT_EQ(run.next_decision().new_limit, size);
-  EXPECT_EQ(summary(run.next_decision()), is(base, 105, knee_estimated));
+  EXPECT_EQ(summary(run.next_decision()), is(base, 104, knee_estimated));
   for (const control_state state : {max, remove_thread, steady, base, add_thread})
     run.run_until(state);
   run.run_for(1min);
@@ -118,6 +118,15 @@ TEST(Controller, AHiccupDuringAStepUpIsNoCliff) {
   run.run_until(steady);
   EXPECT_FALSE(run.decided(step_harmed));
   EXPECT_NEAR(run.control.limit(), 100, 7);
+}
+
+TEST(Controller, FindsAKneeBetweenTwoStepsFromCoarseObservations) {
+  for (std::size_t knee = 10; knee < 300; knee += 7) {
+    rig run({.initial_limit = 2}, knee_at(knee));
+    while (run.next_decision().reason != knee_estimated) {
+    }
+    EXPECT_NEAR(run.control.limit(), 1.05 * knee, 0.1 * knee + 1);
+  }
 }
 
 TEST(Controller, ADrasticChangeThatBeginsMildlyIsStillDrastic) {

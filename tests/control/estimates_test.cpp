@@ -2,6 +2,7 @@
 
 #include "control/calendar.hpp"
 #include "control/knee_estimate.hpp"
+#include "control/meter.hpp"
 #include "control/pacer.hpp"
 #include "control/probe.hpp"
 #include "helpers.hpp"
@@ -44,6 +45,22 @@ TEST(Comparison, CancelsATrendAndDoubtsAJump) {
   EXPECT_NEAR(calm.value, std::log(1.2), 1e-9);
   EXPECT_NEAR(trend.value, std::log(1.2), 1e-9);
   EXPECT_GT(trend.variance, 100 * calm.variance);
+}
+
+TEST(Meter, KeepsCacheHitsOutWhenACutShortensTheMisses) {
+  meter estimates;
+  const auto timed_at = [&](seconds miss) {
+    observation seen{.elapsed = miss, .busy = miss};
+    seen.record(outcome::success, miss);
+    for (int hit = 0; hit < 9; ++hit) seen.record(outcome::success, 1ns);
+    std::uint64_t timed = 0;
+    for (int round = 0; round < 200; ++round) timed = estimates.add({}, seen, 1, 0).timed.succeeded;
+    return timed;
+  };
+  EXPECT_EQ(timed_at(3ms), 10U);
+  EXPECT_EQ(timed_at(6ms), 1U);
+  EXPECT_EQ(timed_at(3ms), 1U);
+  EXPECT_EQ(timed_at(500us), 10U);
 }
 
 TEST(Pacer, GivesAnyLoadOnAverage) {

@@ -190,6 +190,29 @@ void PrintTo(const row& one, std::ostream* out) { *out << one.name; }
 
 INSTANTIATE_TEST_SUITE_P(Kinds, Job, testing::ValuesIn(rows()), testing::PrintToStringParamName());
 
+seconds longest_of(std::uint64_t seeds, const conditions& service, const job& tasks) {
+  seconds longest{0};
+  for (std::uint64_t seed = 1; seed <= seeds; ++seed) {
+    const simulation run =
+        simulate({.service = service,
+                  .clients = {{.steering = tcc({.initial_limit = 2}), .tasks = tasks}},
+                  .length = 1h,
+                  .seed = seed,
+                  .clock_origin = seed * 7300ms});
+    longest = std::max(longest, run.clients[0].finished);
+  }
+  return longest;
+}
+
+TEST(Climb, DoesNotTakeItsFirstTasksForOthersQueue) {
+  EXPECT_LT(longest_of(300, varied_servers(32, 1s, 0.3), {.items = 40}), 6500ms);
+}
+
+TEST(Climb, WaitsForSlotsThatTimeoutsTookAtOnce) {
+  const job links{.items = 4000, .bad_share = 0.3, .bad_time = 2s};
+  EXPECT_LT(longest_of(200, varied_servers(32, 100ms, 0.3), links), 30s);
+}
+
 TEST(Arrivals, AreNotKeptWaitingByProbes) {
   const client_result got =
       simulate({.service = varied_servers(24, 40ms, 0.7),
