@@ -83,7 +83,8 @@ class pool {
   pool(pool&&) = delete;
   pool& operator=(const pool&) = delete;
   pool& operator=(pool&&) = delete;
-  // Drains. Safe at exit and from one of the pool's own tasks, which it does not wait for.
+  // Drains. Safe at exit, and from one of the pool's own tasks: it then waits for all the others,
+  // so none of them may be waiting for that one.
   ~pool();
 
   // Blocks while the queue is full. A task that posts to its own full pool, or to one that is

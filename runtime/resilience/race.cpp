@@ -30,7 +30,7 @@ struct verdict {
   std::shared_ptr<void> value{};
   std::exception_ptr error{};
   bool must_not_be_lost = true;  // the error
-  bool drained = false;          // it is the last failure only because the pool has ended
+  shutdown_effect effect = shutdown_effect::none;
 };
 
 // What a decision leaves to do. Each step may run users' code.
@@ -38,7 +38,7 @@ struct aftermath {
   std::vector<runner> losers;
   std::shared_ptr<future_core> result;
   std::shared_ptr<error_box> errors;
-  bool drained = false;
+  shutdown_effect effect = shutdown_effect::none;
   attempt_body body;
   verdict superseded;
   std::unique_ptr<race_rules> rules;
@@ -47,7 +47,7 @@ struct aftermath {
     for (const runner& one : losers) ask_to_stop(one.stop);
   }
   void settle() const {
-    if (result) result->settle(errors, drained);
+    if (result) result->settle(errors, effect);
   }
 };
 
@@ -229,6 +229,7 @@ void race::run_attempt(worker& self, lock guard) {
   body = nullptr;
   if (self.frame().result != outcome::success && !reached.error)
     reached = {.error = std::make_exception_ptr(task_failed()), .must_not_be_lost = false};
+  reached.effect = self.effect_of_shutdown(reached.error != nullptr);
   handover();
   if (owner_->stopped()) cut_off();
   conclude(self, lock(mutex_), number, reached);
@@ -376,7 +377,7 @@ void race::expire(lock guard) {
 }
 
 void race::end_without_retry(lock guard) {
-  verdict_.drained = true;
+  verdict_.effect = std::max(verdict_.effect, shutdown_effect::denied_retry);
   decide(std::move(guard), std::exchange(verdict_, {}));
 }
 
@@ -406,7 +407,7 @@ void race::decide(lock guard, verdict reached) {
   aftermath rest{.losers = std::exchange(running_, {}),
                  .result = std::move(result_),
                  .errors = reached.must_not_be_lost ? owner_->errors() : nullptr,
-                 .drained = reached.drained,
+                 .effect = reached.effect,
                  .body = std::exchange(body_, nullptr),
                  .superseded = std::exchange(verdict_, std::move(reached)),
                  .rules = std::move(rules_)};

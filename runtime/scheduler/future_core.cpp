@@ -11,11 +11,18 @@
 namespace flyball::detail {
 
 future_core::future_core(scheduler& owner, origin from)
-    : owner_(&owner), pool_(owner.weak_from_this()), process_(process_generation()), origin_(from) {
-  const worker* const self = worker::current();
-  if (self == nullptr || self->scope() == &owner.stop_token()) return;
-  scope_ = self->scope();
+    : owner_(&owner),
+      pool_(owner.weak_from_this()),
+      process_(process_generation()),
+      origin_(from),
+      maker_(worker::current()) {
+  if (maker_ == nullptr || maker_->scope() == &owner.stop_token()) return;
+  scope_ = *maker_->scope();
   if (from == origin::ticket) stop_ = std::stop_source();
+}
+
+bool future_core::is_in_scope_of(const worker* self) const {
+  return scope_ != std::stop_token() && self != nullptr && scope_ == *self->scope();
 }
 
 void future_core::run() {
@@ -38,9 +45,9 @@ bool future_core::run_unstarted(worker& self) {
 void future_core::execute(worker& self) {
   self.frame().part_of = static_cast<awaited*>(this);
   const task_frame* const waiter = self.frame().outer;
-  if (scope_ == nullptr) {
+  if (scope_ == std::stop_token()) {
     compute_as_task(self);
-  } else if (waiter != nullptr && waiter->stop == scope_) {
+  } else if (waiter != nullptr && waiter->stop != nullptr && *waiter->stop == scope_) {
     self.frame().stop = waiter->stop;
     compute_as_task(self);
   } else {
@@ -62,11 +69,13 @@ void future_core::compute_as_task(worker& self) noexcept {
     error_ = std::current_exception();
     if (self.fail_by_exception()) errors_ = self.owner().errors();
   }
+  effect_ = self.effect_of_shutdown(error_ != nullptr);
 }
 
-void future_core::settle(const std::shared_ptr<error_box>& errors, bool drained) noexcept {
+void future_core::settle(const std::shared_ptr<error_box>& errors,
+                         shutdown_effect effect) noexcept {
   if (!claim()) return;
-  if (drained) fate_ = fate::drained;
+  effect_ = effect;
   try {
     compute();
   } catch (...) {
@@ -123,13 +132,19 @@ bool future_core::has_unstarted() {
   return !claimed() && (origin_ == origin::ticket || (flags_.load() & on_offer) != 0);
 }
 
+// A cancel is unwinding the task that submitted it, whose stack this one may be using.
+bool future_core::is_dropped_by_cancel() const {
+  const worker* const self = worker::current();
+  if (self == nullptr || self != maker_ || std::uncaught_exceptions() == 0 ||
+      self->is_within(*this))
+    return false;
+  const bool pool_stopped = self->owner().stopped();
+  return is_in_scope_of(self) ? pool_stopped || scope_.stop_requested()
+                              : pool_stopped && &self->owner() == owner_;
+}
+
 void future_core::abandon() noexcept {
-  // A cancel is unwinding the task that submitted it, whose stack this one may be using.
-  if (const worker* const self = scope_ != nullptr ? worker::current() : nullptr;
-      self != nullptr && scope_ == self->scope() && scope_->stop_requested() &&
-      std::uncaught_exceptions() > 0) {
-    wait();
-  }
+  if (is_dropped_by_cancel()) wait();
   if ((flags_.fetch_or(abandoned, std::memory_order_acq_rel) & done) != 0) report_lost_error();
 }
 
@@ -139,20 +154,15 @@ void future_core::report_lost_error() noexcept {
 }
 
 void future_core::wait() {
-  if (ready()) return;
+  if (!ready() && !runs_in_place()) static_cast<void>(wait_for(seconds::max()));
+  if (effect_ != shutdown_effect::none) worker::pass_up(effect_);
+}
+
+bool future_core::runs_in_place() {
   worker* const self = worker::current();
-  const bool is_ours = self != nullptr && scope_ == self->scope();
-  const std::stop_token* const stop = is_ours ? &self->stop_token() : nullptr;
-  const bool is_stopped = stop != nullptr && stop->stop_requested();
-  if (!is_stopped && origin_ == origin::ticket && self != nullptr && &self->owner() == owner_ &&
-      self->has_turn() && run_unstarted(*self)) {
-    return;
-  }
-  const auto pass_on = [this] {
-    if (!cancel()) stop_.request_stop();
-  };
-  const std::stop_callback with_waiter(stop != nullptr ? *stop : std::stop_token(), pass_on);
-  static_cast<void>(wait_for(seconds::max()));
+  return origin_ == origin::ticket && self != nullptr && &self->owner() == owner_ &&
+         !(is_in_scope_of(self) && self->stop_token().stop_requested()) && self->has_turn() &&
+         run_unstarted(*self);
 }
 
 bool future_core::wait_for(seconds timeout) {
@@ -161,7 +171,12 @@ bool future_core::wait_for(seconds timeout) {
   constexpr seconds longest_spin = std::chrono::microseconds(2);
   if (ready()) return true;
   require_generation(process_);
-  if (timeout <= seconds(0)) return false;
+  worker* const self = worker::current();
+  const std::stop_callback with_waiter(
+      is_in_scope_of(self) ? self->stop_token() : std::stop_token(), [this] {
+        if (!cancel()) stop_.request_stop();
+      });
+  if (timeout <= seconds(0)) return ready();
   const clock::time_point deadline = deadline_after(timeout);
   const auto pool = pool_.lock();
   const bool waking = pool && pool->workers().is_waking();
@@ -186,8 +201,6 @@ void future_core::sleep_until(clock::time_point deadline, bool helping) {
 void future_core::deliver() {
   if (fate_ == fate::cut_off) throw cancelled_by_shutdown();
   if (fate_ == fate::cancelled) throw task_cancelled();
-  if (fate_ == fate::drained && worker::current() != nullptr)
-    worker::current()->frame().met_shutdown = true;
   if (error_) std::rethrow_exception(std::exchange(error_, nullptr));
 }
 

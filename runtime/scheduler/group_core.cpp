@@ -6,7 +6,6 @@
 
 #include "scheduler/group_state.hpp"
 #include "scheduler/index_loop.hpp"
-#include "scheduler/waiting.hpp"
 
 namespace flyball::detail {
 namespace {
@@ -65,11 +64,7 @@ void group_core::wait() {
 }
 
 bool group_core::wait_for(seconds timeout) {
-  state_->check_waiter();
-  if (!state_->over() &&
-      (timeout <= seconds(0) || !await(state_->owner(), *state_, deadline_after(timeout)))) {
-    return false;
-  }
+  if (!state_->finish(deadline_after(timeout))) return false;
   rethrow_from(*state_);
   return true;
 }

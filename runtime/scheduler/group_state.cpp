@@ -53,7 +53,8 @@ class group_state::chunk_ticket : public ticket {
 
 group_state::group_state(scheduler& owner) : owner_(&owner) {
   pool_stop_.emplace(owner.stop_token(), [this] { stop_.request_stop(); });
-  if (const worker* const self = worker::current()) made_under_ = self->scope();
+  const worker* const self = worker::current();
+  if (self != nullptr && self->scope() != &owner.stop_token()) made_under_ = *self->scope();
 }
 
 void group_state::follow_caller() {
@@ -154,6 +155,7 @@ bool group_state::withdraw(chunk& part, std::uint32_t index, loss why) noexcept 
 }
 
 void group_state::note_exception(worker& self) noexcept {
+  note(self.effect_of_shutdown(true));
   if (!self.fail_by_exception()) {
     note_cut_short();
     return;
@@ -208,24 +210,17 @@ void group_state::cancel_as(loss why) noexcept {
   pool->tidy();
 }
 
-void group_state::check_waiter() const {
+bool group_state::finish(clock::time_point deadline) {
   owner_->require_same_process();
-  worker* self = owner_->own_worker();
-  for (const task_frame* frame = self != nullptr ? &self->frame() : nullptr; frame != nullptr;
-       frame = frame->outer) {
-    if (frame->part_of == static_cast<const awaited*>(this))
-      throw std::logic_error("flyball: a task cannot wait for its own group");
-  }
-}
-
-void group_state::finish() {
-  check_waiter();
-  if (over()) return;
-  stop_link while_waiting;
   worker* const self = worker::current();
-  if (self != nullptr && self->scope() == made_under_ && !caller_stop_)
+  if (self != nullptr && self->is_within(*this))
+    throw std::logic_error("flyball: a task cannot wait for its own group");
+  if (over()) return true;
+  stop_link while_waiting;
+  if (self != nullptr && *self->scope() == made_under_ && !caller_stop_)
     link_to(*self, while_waiting);
-  await(*owner_, *this);
+  const bool polls = deadline != clock::time_point::max() && deadline <= clock::now();
+  return polls ? over() : await(*owner_, *this, deadline);
 }
 
 // With no thread to spare, tasks that the group's running ones post must be run by a helper too.
@@ -240,6 +235,7 @@ void group_state::sleep_until(clock::time_point deadline, bool helping) {
 
 std::exception_ptr group_state::take_error() {
   const std::lock_guard guard(mutex_);
+  worker::pass_up(std::exchange(effect_, shutdown_effect::none));
   if (!std::exchange(cut_short_, false) || error_) return std::exchange(error_, nullptr);
   return owner_->stopped() ? std::make_exception_ptr(cancelled_by_shutdown())
                            : std::make_exception_ptr(task_cancelled());

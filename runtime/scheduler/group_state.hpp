@@ -3,6 +3,7 @@
 // workers on different chunks share no cache line.
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <atomic>
 #include <condition_variable>
@@ -39,10 +40,9 @@ class group_state final : public awaited, public std::enable_shared_from_this<gr
   // With `refuse`, a full queue makes the caller, which must be a worker, run the task itself.
   void post(task&& work, priority level, when_full policy);
   void cancel() noexcept { cancel_as(loss::cancelled); }
-  // Throws if the calling thread is running one of these tasks.
-  void check_waiter() const;
-  // Waits for all tasks. A worker runs those that have not started.
-  void finish();
+  // Waits for all tasks. Without a deadline, a worker runs those that have not started.
+  // Throws if the calling thread is running one of them.
+  bool finish(clock::time_point deadline = clock::time_point::max());
 
   // Calls `body` as one of its tasks, in the worker's present frame.
   template <class F>
@@ -51,6 +51,7 @@ class group_state final : public awaited, public std::enable_shared_from_this<gr
     self.frame().stop = &token_;
     try {
       std::forward<F>(body)();
+      note(self.effect_of_shutdown(false));
     } catch (...) {
       note_exception(self);
     }
@@ -89,11 +90,16 @@ class group_state final : public awaited, public std::enable_shared_from_this<gr
   void discard_all(loss why) noexcept;
   void cancel_as(loss why) noexcept;
   void link_to(worker& caller, stop_link& link);
+  void note(shutdown_effect effect) noexcept {
+    if (effect == shutdown_effect::none) return;
+    const std::lock_guard guard(mutex_);
+    effect_ = std::max(effect_, effect);
+  }
   void note_exception(worker& self) noexcept;
   void finish_one(chunk& part) noexcept;
 
   scheduler* owner_;
-  const std::stop_token* made_under_ = nullptr;  // only compared
+  std::stop_token made_under_;
   std::stop_source stop_;
   std::stop_token token_ = stop_.get_token();
   stop_link pool_stop_;
@@ -111,6 +117,7 @@ class group_state final : public awaited, public std::enable_shared_from_this<gr
   std::condition_variable changed_;
   std::exception_ptr error_;
   bool cut_short_ = false;
+  shutdown_effect effect_ = shutdown_effect::none;
 };
 
 }  // namespace flyball::detail

@@ -38,8 +38,9 @@ class limiter::impl : public std::enable_shared_from_this<impl> {
     std::condition_variable_any bell;
     std::optional<clock::time_point> granted;
     call here(*this);
-    const auto mine = line_.insert(line_.end(), {.bell = &bell, .granted = &granted});
-    bells_.push_back(&bell);
+    here.bell = &bell;
+    const auto mine = line_.insert(line_.end(), {.blocked = &here, .granted = &granted});
+    blocked_.push_back(&here);
     // It announces no decision while it is in line, where it may be keeping time.
     const auto serve_line = [&, blocks = deadline > clock::now()] {
       while (grant_permits(here, blocks && !granted)) {
@@ -49,13 +50,12 @@ class limiter::impl : public std::enable_shared_from_this<impl> {
       const std::stop_token stop = heeds_cancel ? this_task::stop_token() : std::stop_token();
       if (clock::now() >= deadline || stop.stop_requested()) {
         line_.erase(mine);
-        std::erase(bells_, &bell);
+        std::erase(blocked_, &here);
         wake_timekeeper();
         serve(here);
         return std::nullopt;
       }
-      // The first in line keeps time for all.
-      const bool first = bells_.front() == &bell;
+      const bool first = timekeeper() == &here;
       // It asks once before it sleeps, and again after a notification.
       bell.wait_until(here.guard, stop, first ? std::min(deadline, next_look_) : deadline,
                       [slept = false]() mutable { return std::exchange(slept, true); });
@@ -94,19 +94,22 @@ class limiter::impl : public std::enable_shared_from_this<impl> {
   }
 
  private:
-  // Either a blocked thread or a callback.
-  struct waiter {
-    std::condition_variable_any* bell = nullptr;
-    std::optional<clock::time_point>* granted = nullptr;
-    std::function<void(permit)> callback{};
-  };
-
   // One call into the limiter, under its lock.
   struct call {
     explicit call(impl& owner) : guard(owner.mutex_) {}
 
     std::shared_ptr<impl> keep;  // once it runs users' code, which may lead to the limiter's end
     std::unique_lock<std::mutex> guard;
+    std::condition_variable_any* bell = nullptr;  // if it blocks
+    // In users' code, so that it can neither keep time nor use a permit.
+    bool away = false;
+  };
+
+  // Either a blocked thread or a callback.
+  struct waiter {
+    call* blocked = nullptr;
+    std::optional<clock::time_point>* granted = nullptr;
+    std::function<void(permit)> callback{};
   };
 
   controller_options collecting(controller_options options) {
@@ -120,6 +123,8 @@ class limiter::impl : public std::enable_shared_from_this<impl> {
   template <class F>
   void call_user(call& here, const F& callback) noexcept {
     if (!here.keep) here.keep = shared_from_this();
+    here.away = true;
+    if (here.bell != nullptr) wake_timekeeper();
     here.guard.unlock();
     detail::handover();
     try {
@@ -134,6 +139,7 @@ class limiter::impl : public std::enable_shared_from_this<impl> {
       }
     }
     here.guard.lock();
+    here.away = false;
   }
 
   clock::time_point account() {
@@ -152,8 +158,14 @@ class limiter::impl : public std::enable_shared_from_this<impl> {
     wake_timekeeper();
   }
 
+  // The first thread in line keeps time for all.
+  call* timekeeper() {
+    const auto first = std::ranges::find(blocked_, false, &call::away);
+    return first != blocked_.end() ? *first : nullptr;
+  }
+
   void wake_timekeeper() {
-    if (!bells_.empty()) bells_.front()->notify_one();
+    if (const call* const first = timekeeper()) first->bell->notify_one();
   }
 
   // Two decisions a call catch up with any backlog, and a slow observer keeps no caller for good.
@@ -171,16 +183,19 @@ class limiter::impl : public std::enable_shared_from_this<impl> {
     for (bool handed_over = false;; handed_over = true) {
       const clock::time_point now = account();
       look_if_due(now);
-      const bool has_room = !line_.empty() && in_use_ < control_.limit() && now >= held_until_;
-      if (handed_over && (!has_room || line_.front().bell == nullptr)) wake_timekeeper();
-      if (!has_room || (line_.front().bell == nullptr && !may_call)) return false;
-      waiter next = std::move(line_.front());
-      line_.pop_front();
+      const auto first = std::ranges::find_if(
+          line_, [](const waiter& one) { return one.blocked == nullptr || !one.blocked->away; });
+      const bool has_room =
+          first != line_.end() && in_use_ < control_.limit() && now >= held_until_;
+      if (handed_over && (!has_room || first->blocked == nullptr)) wake_timekeeper();
+      if (!has_room || (first->blocked == nullptr && !may_call)) return false;
+      waiter next = std::move(*first);
+      line_.erase(first);
       ++in_use_;
-      if (next.bell != nullptr) {
-        bells_.pop_front();
+      if (next.blocked != nullptr) {
+        blocked_.erase(std::ranges::find(blocked_, next.blocked));
         *next.granted = now;
-        next.bell->notify_one();
+        next.blocked->bell->notify_one();
         continue;
       }
       // Another thread can take the next permit while this callback runs.
@@ -210,7 +225,7 @@ class limiter::impl : public std::enable_shared_from_this<impl> {
   bool announcing_ = false;
   controller control_;
   std::list<waiter> line_;
-  std::deque<std::condition_variable_any*> bells_;  // of the threads among them
+  std::deque<call*> blocked_;  // the threads among them
   std::size_t in_use_ = 0;
   std::vector<std::thread::id> calling_;  // the threads that are in a callback
   observation seen_;

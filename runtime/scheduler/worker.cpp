@@ -199,6 +199,22 @@ bool worker::fail_by_exception() noexcept {
   return true;
 }
 
+shutdown_effect worker::judge_effect(bool threw) const {
+  if (frame_.heeds_stop && owner_->stopped()) return shutdown_effect::cut_short;
+  return threw || frame_.met == shutdown_effect::cut_short ? frame_.met : shutdown_effect::none;
+}
+
+void worker::pass_up(shutdown_effect effect) {
+  if (worker* const self = current()) self->frame_.met = std::max(self->frame_.met, effect);
+}
+
+bool worker::is_within(const awaited& whole) const {
+  for (const task_frame* frame = &frame_; frame != nullptr; frame = frame->outer) {
+    if (frame->part_of == &whole) return true;
+  }
+  return false;
+}
+
 void worker::skip_ticket() {
   frame_.booked = true;
   owner_->queue().count_spent(-1);

@@ -9,6 +9,7 @@
 #include <optional>
 #include <stop_token>
 
+#include <flyball/detail/awaited.hpp>
 #include <flyball/detail/pinned.hpp>
 #include <flyball/observation.hpp>
 
@@ -24,8 +25,8 @@ class scheduler;
 struct task_frame {
   outcome result = outcome::success;
   bool booked = false;
-  bool heeds_stop = false;    // it has asked for its token
-  bool met_shutdown = false;  // a call has failed it for want of a retry that a drain has refused
+  bool heeds_stop = false;                      // it has asked for its token
+  shutdown_effect met = shutdown_effect::none;  // in work that it has waited for
   double weight = 1;
   // What others may be waiting for: its future or group as an `awaited`, or its stream's runner.
   const void* part_of = nullptr;
@@ -74,6 +75,15 @@ class alignas(cache_line) worker {
   // In a handler for what the running task has thrown. Returns false if that only says that the
   // task was cut short by its own cancel, and then counts it as cancelled rather than failed.
   [[nodiscard]] bool fail_by_exception() noexcept;
+  // For a task that has just ended, with an exception if `threw`.
+  [[nodiscard]] shutdown_effect effect_of_shutdown(bool threw) const {
+    return frame_.heeds_stop || frame_.met != shutdown_effect::none ? judge_effect(threw)
+                                                                    : shutdown_effect::none;
+  }
+  // Tells the calling thread's task, if there is one.
+  static void pass_up(shutdown_effect effect);
+  // Whether the running task, or one that runs it, is part of `whole`.
+  [[nodiscard]] bool is_within(const awaited& whole) const;
   // The running task is a ticket that has turned out to be spent.
   void skip_ticket();
 
@@ -162,6 +172,7 @@ class alignas(cache_line) worker {
   [[nodiscard]] bool work(task& next);
   void execute(task& work);
   void checkpoint();
+  [[nodiscard]] shutdown_effect judge_effect(bool threw) const;
 
   scheduler* owner_;
   std::size_t number_;

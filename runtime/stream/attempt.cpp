@@ -113,7 +113,8 @@ attempt_end attempt_runner::call(event& job, const std::stop_token& stop) {
   // After an error, a handler that never looked at its token has done all its work.
   if (signals_->is_cancelled() || owner_->stopped() ||
       (frame.heeds_stop && stop_.stop_requested()) ||
-      (job.error && (frame.met_shutdown || means_shutdown(job.error)))) {
+      worker::current()->effect_of_shutdown(job.error != nullptr) != shutdown_effect::none ||
+      (job.error && means_shutdown(job.error))) {
     return attempt_end::abandoned;
   }
   if (frame.result == outcome::success) return attempt_end::succeeded;

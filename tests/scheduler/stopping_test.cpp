@@ -312,5 +312,90 @@ TEST(Callbacks, OneThatWaitsForAPermitMayOwnItAndHoldsUpNobody) {
   EXPECT_EQ(permits.in_use(), 0);
 }
 
+TEST(Cancel, OfThePoolWaitsForAFutureThatItsUnwindingDrops) {
+  pool workers(fixed(2));
+  gate begun;
+  std::atomic<bool> maker_gone = false;
+  std::atomic<bool> outlived_maker = true;
+  workers.post([&](const std::stop_token& stop) {
+    const auto local = on_destruction([&] { maker_gone = true; });
+    const auto running = workers.submit([&](const std::stop_token& own) {
+      begun.meet(3);
+      await_stop(own);
+      std::this_thread::sleep_for(50ms);
+      outlived_maker = maker_gone.load();
+    });
+    auto queued = workers.submit([] {}, priority::low);
+    begun.meet(3);
+    await_stop(stop);
+    queued.get();
+  });
+  begun.meet(3);
+  workers.shutdown(shutdown_mode::cancel);
+  EXPECT_FALSE(outlived_maker);
+}
+
+TEST(Cancel, SparesAFutureThatAnotherGroupsTaskMade) {
+  pool front(fixed(1));
+  pool middle(fixed(1));
+  pool back(fixed(1));
+  back.pause();
+  future<int> answer;
+  task_group one(front);
+  one.post([&] { middle.submit([&] { answer = back.submit([] { return 7; }); }).get(); });
+  one.wait();
+  gate waiting;
+  task_group two(front);
+  two.post([&] {
+    middle
+        .submit([&](const std::stop_token& stop) {
+          waiting.meet(2);
+          await_stop(stop);
+          back.resume();
+          answer.wait();
+        })
+        .get();
+  });
+  waiting.meet(2);
+  two.cancel();
+  two.wait();
+  EXPECT_EQ(answer.get(), 7);
+}
+
+TEST(Cancel, ReachesWorkThatIsAwaitedWithATimeout) {
+  pool front(fixed(2));
+  pool back(fixed(2));
+  gate begun;
+  const auto part = [&](const std::stop_token& stop) {
+    begun.meet(3);
+    await_stop(stop);
+  };
+  task_group whole(front);
+  whole.post([&] { EXPECT_TRUE(back.submit(part).wait_for(1h)); });
+  whole.post([&] {
+    task_group parts(back);
+    parts.post(part);
+    EXPECT_TRUE(parts.wait_for(1h));
+  });
+  begun.meet(3);
+  whole.cancel();
+  whole.wait();
+}
+
+TEST(LimiterCallback, MayBlockOnAThreadThatIsItselfInLine) {
+  for (const std::size_t permits : {1U, 4U}) {
+    limiter door({.min_limit = permits, .max_limit = permits});
+    door.acquire().release_overloaded(50ms);
+    bool retried = false;
+    door.async_acquire([&](limiter::permit first) {
+      first.release_overloaded(50ms);
+      door.acquire().release();
+      retried = true;
+    });
+    door.acquire().release();
+    EXPECT_TRUE(retried);
+  }
+}
+
 }  // namespace
 }  // namespace flyball::test

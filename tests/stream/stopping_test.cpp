@@ -1,4 +1,5 @@
 // What a run does when it is cancelled, meets an error, resumes, or is a task itself.
+#include <functional>
 #include <semaphore>
 
 #include <flyball/restart.hpp>
@@ -241,6 +242,58 @@ TEST(StreamOutage, CostsTimeAndNoEvent) {
   const run_summary summary =
       from(events).map(workers, call, {.retry = {.max_attempts = 10, .backoff = 5ms}}).run();
   EXPECT_EQ(summary.succeeded, 3000);
+}
+
+TEST(StreamAndOtherPool, AnEventWhosePartsItsCancelCutShortIsUnfinished) {
+  using part = std::function<void(const std::stop_token&)>;
+  const std::vector<std::function<void(pool&, const part&)>> ways{
+      [](pool& other, const part& body) { other.submit(body).get(); },
+      [](pool& other, const part& body) {
+        other.for_each(std::vector<int>(1), [&](int, const std::stop_token& stop) { body(stop); });
+      },
+      [](pool& other, const part& body) {
+        task_group parts(other);
+        parts.post([&] { other.submit(body).wait(); });
+        parts.wait();
+      }};
+  for (const auto& way : ways) {
+    pool workers(fixed(1));
+    pool other(fixed(2));
+    gate begun;
+    const std::jthread user([&] {
+      begun.meet(2);
+      other.shutdown(shutdown_mode::cancel);
+    });
+    const auto handler = [&](int event) {
+      way(other, [&](const std::stop_token& stop) {
+        begun.meet(2);
+        await_stop(stop);
+      });
+      return event;
+    };
+    EXPECT_THROW(numbers(1).map(workers, handler).run([](int) { ADD_FAILURE(); }), pool_closed);
+  }
+}
+
+TEST(StreamAndOtherPool, ANestedCallThatItsDrainDeniesARetryMakesNoDeadLetter) {
+  pool workers(fixed(2));
+  pool other(fixed(1));
+  restarter calls(other, {.backoff = 1h, .max_backoff = 1h});
+  gate begun;
+  const std::jthread user([&] {
+    begun.meet(2);
+    other.shutdown();
+  });
+  const auto call = [&](const std::stop_token&) {
+    begun.meet(2);
+    boom();
+  };
+  const auto handler = [&](int event) {
+    workers.for_each(std::vector<int>(1), [&](int) { calls.submit(call).get(); });
+    return event;
+  };
+  const auto no_letter = [](int&&, const std::exception_ptr&) { ADD_FAILURE(); };
+  EXPECT_THROW(numbers(1).map(workers, handler, {.dead_letter = no_letter}).run(), pool_closed);
 }
 
 }  // namespace

@@ -2,12 +2,21 @@
 #pragma once
 
 #include <chrono>
+#include <cstdint>
 
 #include <flyball/detail/pinned.hpp>
 
 namespace flyball::detail {
 
 class worker;
+
+// What some pool's end has done to a task, or to work that the task waited for, without an
+// exception of its own to say so. It is passed up from waiter to waiter, so that a stream can tell.
+enum class shutdown_effect : std::uint8_t {
+  none,
+  denied_retry,  // its failure is the last only because of a drain
+  cut_short,     // it may have returned early
+};
 
 class awaited : pinned {
  public:

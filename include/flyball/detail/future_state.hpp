@@ -47,8 +47,7 @@ class future_core : public awaited {
   [[nodiscard]] bool claimed() const { return claimed_.load(std::memory_order_relaxed); }
 
   // For a race, from any thread. An error that nobody collects goes to `errors`, if given.
-  // `drained` says that the pool's end has denied it a retry.
-  void settle(const std::shared_ptr<error_box>& errors, bool drained) noexcept;
+  void settle(const std::shared_ptr<error_box>& errors, shutdown_effect effect) noexcept;
   // Whether an attempt is waiting for a thread.
   void offer_attempt(bool offered) noexcept;
 
@@ -66,7 +65,7 @@ class future_core : public awaited {
   void sleep_until(std::chrono::steady_clock::time_point deadline, bool helping) final;
 
  private:
-  enum class fate : std::uint8_t { ran, drained, cancelled, cut_off };
+  enum class fate : std::uint8_t { ran, cancelled, cut_off };
   struct bell {
     std::mutex mutex;
     std::condition_variable changed;
@@ -81,6 +80,9 @@ class future_core : public awaited {
   [[nodiscard]] bool claim() { return !claimed_.exchange(true, std::memory_order_acq_rel); }
   void execute(worker& self);
   void compute_as_task(worker& self) noexcept;
+  [[nodiscard]] bool runs_in_place();
+  [[nodiscard]] bool is_in_scope_of(const worker* self) const;
+  [[nodiscard]] bool is_dropped_by_cancel() const;
   bool cancel_as(fate how) noexcept;
   void finish() noexcept;
   void wake_sleeper();
@@ -92,10 +94,12 @@ class future_core : public awaited {
   origin origin_;
   std::atomic<bool> claimed_{false};
   fate fate_ = fate::ran;
+  shutdown_effect effect_ = shutdown_effect::none;
   std::atomic<unsigned> flags_{0};
-  // If a task made it that can be cancelled without this pool: the address of that task's token,
-  // which is only compared, and the means to pass such a cancel on.
-  const std::stop_token* scope_ = nullptr;
+  const worker* maker_;  // only compared
+  // If a task made it that can be cancelled without this pool: that task's token, and the means to
+  // pass such a cancel on.
+  std::stop_token scope_;
   std::stop_source stop_{std::nostopstate};
   std::exception_ptr error_;
   std::shared_ptr<error_box> errors_;  // set with an error that must not be lost
