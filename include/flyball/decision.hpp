@@ -21,7 +21,7 @@ enum class control_state : std::uint8_t { steady, base, add_thread, max, remove_
 enum class decision_reason : std::uint8_t {
   period_over,          // time to explore again
   throughput_changed,   // the workload or the service changed
-  duration_changed,     // the same throughput, but task durations are spread differently
+  duration_changed,     // tasks spend their time differently: they have begun to wait or time out
   base_measured,        // the starting point of the cycle is known
   still_saturated,      // a cut lost little throughput, so cut again
   step_paid,            // a step up gained enough

@@ -32,7 +32,14 @@ bool climb::queues(const measurement& later) const {
 
 bool climb::queue_shrinks() const { return eased_ && std::sqrt(spread_) < alike; }
 
+// The first tasks to end are the quickest, and may be far quicker than the usual. Nothing is judged
+// against them until a round has ended.
+bool climb::has_foot() const {
+  return real(unloaded_.seen.ended()) >= std::max(unseen_tail, first_round_);
+}
+
 void climb::add(const reading& next, const meter& estimates) {
+  if (first_round_ == 0 && next.seen.ended() > 0) first_round_ = next.seen.busy / next.seen.elapsed;
   const bool had_timeouts = timeouts_.seen();
   timeouts_.add(next, estimates, !inflated_);
   if (next.full) stalled_ += next.seen.elapsed;
@@ -70,7 +77,8 @@ bool climb::jams(const stretch& recent, const meter& estimates) const {
     return real(seen.succeeded - std::min(seen.succeeded, seen.instants));
   };
   const double count = served(unloaded_.seen) + served(recent.seen);
-  if (timeouts_.seen() || count == 0 || estimates.duration() <= slowest_hit) return false;
+  if (timeouts_.seen() || !has_foot() || count == 0 || estimates.duration() <= slowest_hit)
+    return false;
   const double doubt = 1 + unseen_tail / count / recent.running();
   return estimates.silence() > std::max(hiccup, drastic_change * doubt * estimates.duration());
 }
@@ -89,7 +97,8 @@ climb::stretch climb::slide(const reading& next, seconds round) {
   std::for_each(window_.begin(), first, [&](const stretch& old) {
     const bool known = real(unloaded_.timed.succeeded) >=
                        std::min(noise_.time / (unloaded_error * unloaded_error), unloaded_samples);
-    if (!known && !inflated_ && !failing_ && !far_slower(old, recent)) unloaded_ += old;
+    if (!has_foot() || (!known && !inflated_ && !failing_ && !far_slower(old, recent)))
+      unloaded_ += old;
     at_top_ += old;
   });
   window_.erase(window_.begin(), first);
@@ -120,13 +129,15 @@ measurement climb::measure(const stretch& tasks) const {
                       .noise = noise_});
 }
 
-// Until a few tasks have ended, their durations are taken to be exponential.
+// Until a few tasks have ended, or if the caller times none, their durations are taken to be
+// exponential.
 void climb::estimate_noise(const stretch& recent, const meter& estimates) {
   const double early = real(unloaded_.timed.succeeded);
   const double late = real(recent.timed.succeeded);
   const double failed = std::max(0.0, late - real(recent.seen.succeeded));
   spread_ = (early * spread(unloaded_.timed) + late * spread(recent.timed)) / (1 + early + late) +
             failure_spread * failed / std::max(late, 1.0);
+  if (!estimates.knows_spread()) spread_ = 1;
   noise_ = {.time = spread_ + 1 / (1 + early) / (1 + early / unseen_tail),
             .failures = estimates.failure_noise()};
 }
@@ -153,7 +164,7 @@ std::optional<double> climb::inflation(const stretch& recent, seconds duration) 
   const measurement unloaded = measure(unloaded_);
   if (unloaded.empty() || last_round_.empty()) return 1;
   const slowdown now = slowdown::between(unloaded, last_round_);
-  eased_ = now.value < -eased && unloaded.samples() >= unseen_tail;
+  eased_ = now.value < -eased && has_foot();
   const bool first_asked_nothing =
       unloaded_.timed.success_time < refusal_time * real(unloaded_.timed.succeeded) &&
       now.value > std::log(instant_factor);
@@ -181,7 +192,8 @@ std::optional<double> climb::inflation(const stretch& recent, seconds duration) 
   const double allowed = climb_inflation + climb_inflation_per_deviation * deviation;
   const double by_chance = few_samples * std::min(deviation / varied, 1.0) /
                            real(std::min(unloaded_.timed.succeeded, top.timed.succeeded));
-  inflated_ = inflated_ || (longer > allowed + by_chance && recent.running() >= carried_);
+  inflated_ =
+      inflated_ || (has_foot() && longer > allowed + by_chance && recent.running() >= carried_);
 
   if (timeouts_.seen()) {
     // More slots that bring neither successes nor a queue show that the timeouts are the load's.

@@ -45,6 +45,7 @@ class climb {
 
   [[nodiscard]] stretch slide(const reading& next, seconds round);
   [[nodiscard]] measurement measure(const stretch& tasks) const;
+  [[nodiscard]] bool has_foot() const;
   void estimate_noise(const stretch& recent, const meter& estimates);
   [[nodiscard]] bool jams(const stretch& recent, const meter& estimates) const;
   [[nodiscard]] bool far_slower(stretch later, const stretch& latest) const;
@@ -60,6 +61,7 @@ class climb {
   scatter noise_;
   timeouts timeouts_;
 
+  double first_round_ = 0;  // the tasks that were running when the first ended
   double carried_;
   double parked_ = 0;  // slots that wait for a timeout
   double risen_to_ = 0;

@@ -92,8 +92,9 @@ void meter::time_tasks(reading& made, std::size_t limit) {
     timed = {.elapsed = seen.elapsed, .busy = seen.busy};
   } else if (seen.succeeded > 0) {
     // Little's law, for callers that time no task.
-    if (timed.success_time == seconds(0)) timed.success_time = seen.busy + silence_;
-    if (timed.root_time == 0) {
+    if (timed.success_time == seconds(0)) timed.success_time = seen.busy + silence_ * real(limit);
+    knows_spread_ = timed.root_time > 0;
+    if (!knows_spread_) {
       timed.root_time = std::sqrt(timed.success_time.count() * real(seen.succeeded));
     }
     successes_.add(timed.success_time, timed.root_time, real(seen.succeeded), limit);

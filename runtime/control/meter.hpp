@@ -48,6 +48,8 @@ class meter {
   [[nodiscard]] seconds round() const { return all_.typical(); }
   // Whether successes that take no time are left out of a reading's `timed`.
   [[nodiscard]] bool drops_instants() const { return drops_instants_; }
+  // Whether the caller times its tasks one by one.
+  [[nodiscard]] bool knows_spread() const { return knows_spread_; }
   // For how long tasks have run and none has ended.
   [[nodiscard]] seconds silence() const { return silence_; }
   [[nodiscard]] const triage& failures() const { return failures_; }
@@ -88,6 +90,7 @@ class meter {
   recent_durations all_;
   observation quick_;  // the latest tasks, which together took less than one usually does
   bool drops_instants_ = false;
+  bool knows_spread_ = true;
   triage failures_;
   double weight_ = 1;  // of a success, which a timed failure is given too
   seconds silence_{0};

@@ -206,10 +206,12 @@ void tuner::steer(const crew_survey& found, bool fixed) {
 // Whoever reports overload expects the pool to slow down.
 void tuner::explain_slowness(const observation& seen) {
   constexpr seconds noticeable = 3s;
-  slowness_explained_ = slowness_explained_ || seen.overloaded > 0;
+  // A slowdown that a task has asked for needs no explanation.
+  told_of_overload_ = seen.overloaded > 0 || (told_of_overload_ && slowed_for_ > seconds(0));
   slowed_for_ = control_.backing_off() ? slowed_for_ + std::min<seconds>(seen.elapsed, 250ms)
                                        : std::max(seconds(0), slowed_for_ - seen.elapsed);
-  if (slowed_for_ < noticeable || std::exchange(slowness_explained_, true)) return;
+  if (slowed_for_ < noticeable || told_of_overload_ || std::exchange(slowness_explained_, true))
+    return;
   owner_->errors()->warn(
       "running fewer tasks, as failures look like an overloaded or unreachable service. " +
       std::string(failure_hints));

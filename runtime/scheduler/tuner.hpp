@@ -82,6 +82,7 @@ class tuner final : public alarm {
   std::size_t needed_threads_ = 0;
   seconds since_needed_{0};
   seconds slowed_for_{0};  // by failures
+  bool told_of_overload_ = false;
   bool slowness_explained_ = false;
   bool warned_of_backlog_ = false;
   overshoot_log overshoots_;

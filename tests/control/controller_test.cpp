@@ -129,6 +129,20 @@ TEST(Controller, FindsAKneeBetweenTwoStepsFromCoarseObservations) {
   }
 }
 
+TEST(Controller, TimesSilencesInSlotTimeFromTheRequiredFields) {
+  rig run({.initial_limit = 2}, knee_at(64));
+  // All tasks end in step, with the last of six looks in a round.
+  while (run.now < 2min) {
+    const std::size_t limit = run.control.limit();
+    const seconds look(limit / run.throughput(limit) / 6);
+    for (int i = 1; i <= 6; ++i) {
+      const std::size_t ended = i == 6 ? limit : 0;
+      run.observe({.elapsed = look, .busy = limit * look, .succeeded = ended, .work = 1.0 * ended});
+    }
+    ASSERT_TRUE(run.now < 1s || run.control.limit() >= 30) << run.control.limit();
+  }
+}
+
 TEST(Controller, ADrasticChangeThatBeginsMildlyIsStillDrastic) {
   rig run({.initial_limit = 2, .tuning = {.max_steady = 2s}}, knee_at(10));
   run.run_until(steady);

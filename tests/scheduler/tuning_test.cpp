@@ -113,7 +113,9 @@ TEST_F(Tuning, RefusalsDoNotBurnTheQueueAndAreExplainedOnce) {
     std::this_thread::sleep_for(down ? 100us : 50ms);
     if (down) this_task::fail();
   };
-  feed_until(workers, call, [&] { return workers.stats().succeeded > 40; });
+  // A reported overload speaks only for its own slowdown.
+  workers.submit([] { this_task::overloaded(); }).get();
+  feed_until(workers, call, [&] { return workers.stats().succeeded > 100; });
   const auto start = std::chrono::steady_clock::now();
   down = true;
   feed_until(workers, call, [&] { return warnings > 0; });

@@ -1,5 +1,6 @@
 // Ordinary jobs, each a row: a list, a service, and what must hold beside the best fixed size.
 #include <algorithm>
+#include <functional>
 #include <string>
 
 #include <flyball/models/simulator.hpp>
@@ -190,27 +191,37 @@ void PrintTo(const row& one, std::ostream* out) { *out << one.name; }
 
 INSTANTIATE_TEST_SUITE_P(Kinds, Job, testing::ValuesIn(rows()), testing::PrintToStringParamName());
 
-seconds longest_of(std::uint64_t seeds, const conditions& service, const job& tasks) {
-  seconds longest{0};
+// How long the job takes on each seed, longest first.
+std::vector<seconds> times_of(std::uint64_t seeds, const conditions& service, const job& tasks,
+                              std::size_t start = 2) {
+  std::vector<seconds> times;
   for (std::uint64_t seed = 1; seed <= seeds; ++seed) {
     const simulation run =
         simulate({.service = service,
-                  .clients = {{.steering = tcc({.initial_limit = 2}), .tasks = tasks}},
+                  .clients = {{.steering = tcc({.initial_limit = start}), .tasks = tasks}},
                   .length = 1h,
                   .seed = seed,
                   .clock_origin = seed * 7300ms});
-    longest = std::max(longest, run.clients[0].finished);
+    times.push_back(run.clients[0].finished);
   }
-  return longest;
+  std::ranges::sort(times, std::greater());
+  return times;
 }
 
 TEST(Climb, DoesNotTakeItsFirstTasksForOthersQueue) {
-  EXPECT_LT(longest_of(300, varied_servers(32, 1s, 0.3), {.items = 40}), 6500ms);
+  EXPECT_LT(times_of(300, varied_servers(64, 150ms, 0.3), {.items = 400}).front(), 2s);
+}
+
+// The best size takes 300 s. One or two runs in a hundred still end their climb far too soon.
+TEST(Climb, TakesNoSlowTasksForACliffBecauseTheFirstWereQuick) {
+  const conditions slow{.stations = {{.servers = 64, .service_time = 2s}}};
+  for (const std::size_t start : {2U, 64U})
+    EXPECT_LT(times_of(100, slow, {.items = 9600}, start)[3], 450s);
 }
 
 TEST(Climb, WaitsForSlotsThatTimeoutsTookAtOnce) {
   const job links{.items = 4000, .bad_share = 0.3, .bad_time = 2s};
-  EXPECT_LT(longest_of(200, varied_servers(32, 100ms, 0.3), links), 30s);
+  EXPECT_LT(times_of(200, varied_servers(32, 100ms, 0.3), links).front(), 30s);
 }
 
 TEST(Arrivals, AreNotKeptWaitingByProbes) {
