@@ -48,6 +48,11 @@ class lane : pinned {
   // Under back_lock(). A post needs credit, which is how the queue bounds all lanes together.
   [[nodiscard]] bool has_credit() const { return accepted() < granted(); }
   void grant(std::uint64_t tasks) { bump(back_.granted, tasks); }
+  [[nodiscard]] bool find_credit(bool may_exceed) {
+    if (has_credit()) return true;
+    if (may_exceed) grant(1);
+    return may_exceed;
+  }
   void revoke_credit() { back_.granted.store(accepted(), std::memory_order_relaxed); }
   void post(task&& work) {
     make_room();

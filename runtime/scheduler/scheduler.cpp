@@ -106,7 +106,8 @@ bool scheduler::post(task&& work, priority level, when_full policy, clock::time_
   lane& target = queue_.lane_for(level, self != nullptr ? &self->reader() : nullptr);
   {
     std::unique_lock end(target.back_lock());
-    if (const census now = crew_.count(); now.in_service() && target.has_credit()) [[likely]] {
+    const census now = crew_.count();
+    if (now.in_service() && target.find_credit(policy >= when_full::exceed)) [[likely]] {
       target.post(std::move(work));
       if (now.needs_searcher()) wake_after_post(std::move(end));
       return true;
@@ -133,8 +134,7 @@ bool scheduler::post_with_care(task&& work, lane& target, when_full policy,
     std::unique_lock end(target.back_lock());
     const census now = crew_.count();
     check_open(now, from_within);
-    if (now.staffed() && (target.has_credit() || exceeds)) {
-      if (!target.has_credit()) target.grant(1);
+    if (now.staffed() && target.find_credit(exceeds)) {
       target.post(std::move(work));
       if (now.needs_searcher()) wake_after_post(std::move(end));
       return true;
