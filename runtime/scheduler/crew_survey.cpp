@@ -85,6 +85,8 @@ void crew::excuse_the_stuck(seconds stuck_after, std::size_t most) {
     } else if (counted_until_ - duty.progressed_at > stuck_after &&
                successes - duty.successes_then >= threads_ && excused_ < most) {
       take_off_limit(one);
+      // Or a post could start a thread for its slot beyond max_threads.
+      publish_slots();
     }
   }
 }
