@@ -141,7 +141,7 @@ class lane : pinned {
   }
 
   // These two are under both locks.
-  [[nodiscard]] bool newest_is_spent() {
+  [[nodiscard]] bool newest_is_spent() const {
     return !empty() && back_.last->slots[back_.index - 1].spent();
   }
   void pop_newest(task& into);
