@@ -9,6 +9,7 @@
 // has come to a standstill after an outage adds one at a time. All calls are thread-safe.
 #pragma once
 
+#include <atomic>
 #include <cstdint>
 #include <mutex>
 #include <optional>
@@ -39,8 +40,8 @@ class retry_budget {
 
  private:
   retry_budget_options options_;
-  std::mutex mutex_;
-  double balance_;
+  std::atomic<double> balance_;
+  std::mutex mutex_;  // for spending
   std::optional<moment> paid_until_;
 };
 

@@ -16,10 +16,13 @@ retry_budget::retry_budget(retry_budget_options options)
                   "a retry budget's reserve must be at least 1");
 }
 
+// A full budget is only read. So the writes are in proportion to the extra attempts, not the first.
 void retry_budget::earn(std::uint64_t first_attempts) {
-  const std::lock_guard guard(mutex_);
-  balance_ =
-      std::min(options_.reserve, balance_ + options_.share * static_cast<double>(first_attempts));
+  const double earned = options_.share * static_cast<double>(first_attempts);
+  for (double before = balance_;;) {
+    const double after = std::min(options_.reserve, before + earned);
+    if (after == before || balance_.compare_exchange_weak(before, after)) return;
+  }
 }
 
 bool retry_budget::try_spend(moment now) {
@@ -28,11 +31,12 @@ bool retry_budget::try_spend(moment now) {
   const std::lock_guard guard(mutex_);
   const moment since = std::min(paid_until_.value_or(now), now);
   paid_until_ = std::max(paid_until_.value_or(now), now);
-  balance_ =
-      std::min(options_.reserve, balance_ + options_.per_second * seconds(now - since).count());
-  if (balance_ < 1 - rounding) return false;
-  balance_ -= 1;
-  return true;
+  const double earned = options_.per_second * seconds(now - since).count();
+  for (double before = balance_;;) {
+    const double there = std::min(options_.reserve, before + earned);
+    const bool enough = there >= 1 - rounding;
+    if (balance_.compare_exchange_weak(before, enough ? there - 1 : there)) return enough;
+  }
 }
 
 }  // namespace flyball

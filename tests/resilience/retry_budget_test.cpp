@@ -28,6 +28,13 @@ TEST(RetryBudget, EarnsByTimeUpToTheReserve) {
   EXPECT_EQ(spend_all(100s), 2);
 }
 
+TEST(RetryBudget, SavesNothingBeyondTheReserve) {
+  retry_budget budget({.share = 1, .reserve = 1});
+  budget.earn(100);
+  EXPECT_TRUE(budget.try_spend(0s));
+  EXPECT_FALSE(budget.try_spend(0s));
+}
+
 TEST(RetryBudget, NamesABadOption) {
   EXPECT_TRUE(contains(error_of([] { const retry_budget bad({.share = -1}); }), "share"));
   EXPECT_TRUE(contains(error_of([] { const retry_budget bad({.reserve = 0}); }), "reserve"));
