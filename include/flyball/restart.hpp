@@ -29,7 +29,16 @@ namespace flyball {
 
 namespace detail {
 class learner_core;
-}
+struct restarter_parts;
+template <class T>
+class striped_owner;
+
+struct begun_attempt {
+  std::size_t stripe = 0;
+  std::uint64_t number = 0;  // within the stripe
+  std::chrono::steady_clock::time_point began{};
+};
+}  // namespace detail
 
 struct restart_learner_options {
   // By default it aims a little below the share that a default retry_budget earns.
@@ -77,7 +86,7 @@ class restart_learner {
     void end(std::optional<timed_attempt> seen);
 
     std::shared_ptr<detail::learner_core> core_;
-    std::uint64_t number_ = 0;
+    detail::begun_attempt begun_;
   };
 
   // Refits run in the pool's background, and are not its tasks. Throws std::invalid_argument naming
@@ -89,7 +98,7 @@ class restart_learner {
   [[nodiscard]] std::optional<seconds> timeout() const;
 
  private:
-  std::shared_ptr<detail::learner_core> core_;
+  std::shared_ptr<const detail::striped_owner<detail::learner_core>> core_;
 };
 
 enum class when_slow : std::uint8_t {
@@ -142,6 +151,7 @@ class restarter {
 
   std::shared_ptr<detail::scheduler> scheduler_;
   restarter_options options_;
+  std::shared_ptr<const detail::striped_owner<detail::restarter_parts>> parts_;
 };
 
 }  // namespace flyball

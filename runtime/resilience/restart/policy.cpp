@@ -19,6 +19,16 @@ learned_timeout guessed_timeout(seconds usual) {
 
 }  // namespace
 
+// Multiples of the golden ratio spread evenly, and fall in with no rhythm of the work.
+bool runs_long(std::uint64_t attempt, double share) {
+  return std::fmod(static_cast<double>(attempt + 1) * (std::numbers::phi - 1), 1) < share;
+}
+
+void check_observation(timed_attempt seen) {
+  require(std::isfinite(seen.duration.count()) && seen.duration >= seconds(0),
+          "a duration must be finite and not negative");
+}
+
 void restart_refit::run() {
   const life_table table(attempts);
   if (const restart_advice advice = advise_restart(attempts, table, options);
@@ -62,9 +72,7 @@ std::optional<seconds> restart_policy::timeout() const {
 
 std::optional<seconds> restart_policy::timeout_of(std::uint64_t attempt) const {
   if (!timeout_) return std::nullopt;
-  // Multiples of the golden ratio spread evenly, and fall in with no rhythm of the work.
-  const double place = std::fmod(static_cast<double>(attempt + 1) * (std::numbers::phi - 1), 1);
-  return place < options_.long_share ? timeout_->long_run : timeout_->usual;
+  return runs_long(attempt, options_.long_share) ? timeout_->long_run : timeout_->usual;
 }
 
 // One attempt that hangs proves nothing, and may be all that is left to wait for. Cutting it raises
@@ -78,9 +86,8 @@ std::optional<seconds> restart_policy::last_resort() const {
 }
 
 void restart_policy::observe(timed_attempt seen) {
-  require(std::isfinite(seen.duration.count()) && seen.duration >= seconds(0),
-          "a duration must be finite and not negative");
-  if (window_.size() == options_.window) window_.pop_front();
+  check_observation(seen);
+  if (window_is_full()) window_.pop_front();
   window_.push_back(seen);
   ++unfitted_;
   watch_for_slowdown(seen);

@@ -27,17 +27,24 @@ struct restart_refit {
   void run();
 };
 
+// Whether the attempt with this number is among the `share` that get the long timeout.
+[[nodiscard]] bool runs_long(std::uint64_t attempt, double share);
+// Throws std::invalid_argument if it cannot be observed.
+void check_observation(timed_attempt seen);
+
 class restart_policy {
  public:
   // Throws std::invalid_argument naming a bad option.
   explicit restart_policy(const restart_learner_options& options);
 
   [[nodiscard]] std::optional<seconds> timeout() const;
+  [[nodiscard]] const std::optional<learned_timeout>& learned() const { return timeout_; }
   // Attempts are numbered as they begin.
   [[nodiscard]] std::optional<seconds> timeout_of(std::uint64_t attempt) const;
   // For an attempt that has no timeout. Takes time in proportion to the window.
   [[nodiscard]] std::optional<seconds> last_resort() const;
   void observe(timed_attempt seen);
+  [[nodiscard]] bool window_is_full() const { return window_.size() == options_.window; }
 
   [[nodiscard]] bool refit_due() const;
   [[nodiscard]] restart_refit begin_refit();
