@@ -3,7 +3,7 @@ find_package(Boost 1.74 CONFIG REQUIRED)
 find_package(fmt REQUIRED)
 find_package(TBB REQUIRED)
 
-flyball_program(bench_tasks tasks.cpp
+flyball_program(bench_tasks measure.cpp recursion.cpp tasks.cpp
   LINK flyball::flyball benchmark::benchmark Boost::headers TBB::tbb)
 
 file(GLOB sources CONFIGURE_DEPENDS experiments/*.cpp)

@@ -23,44 +23,21 @@
 
 #include <flyball/flyball.hpp>
 
+#include "measure.hpp"
+
+namespace bench {
 namespace {
 
 using namespace std::chrono_literals;
 using steady = std::chrono::steady_clock;
 
-constexpr std::size_t million = 1'000'000;
-
 void empty_task() { benchmark::ClobberMemory(); }
-
-[[gnu::noinline]] void compute(std::uint64_t steps) {
-  for (std::uint64_t value = 1; steps > 0; --steps) {
-    value = value * 6364136223846793005U + 1;
-    benchmark::DoNotOptimize(value);
-  }
-}
-
-// A fixed amount of computation that takes a microsecond on an idle core.
-void microsecond_task() {
-  static const std::uint64_t steps = [] {
-    constexpr std::uint64_t trial = 2'000'000;
-    flyball::seconds best = 1h;
-    for (int i = 0; i < 5; ++i) {
-      const auto start = steady::now();
-      compute(trial);
-      best = std::min<flyball::seconds>(best, steady::now() - start);
-    }
-    return static_cast<std::uint64_t>(trial * (1us / best));
-  }();
-  compute(steps);
-}
-
-std::size_t cores() { return flyball::pool().stats().limit; }
 
 // The pools behind one interface. A size of 0 is the library's default.
 class flyball_pool {
  public:
   explicit flyball_pool(std::size_t size, flyball::options options = {})
-      : pool_(sized(std::move(options), size)) {}
+      : pool_(sized(size, std::move(options))) {}
   template <class F>
   void post(F task) {
     pool_.post(std::move(task));
@@ -74,12 +51,17 @@ class flyball_pool {
   [[nodiscard]] flyball::pool& pool() { return pool_; }
 
  private:
-  static flyball::options sized(flyball::options options, std::size_t size) {
-    if (size > 0) options.min_threads = options.max_threads = size;
-    return options;
-  }
-
   flyball::pool pool_;
+};
+
+// Posts without blocking, and tries again while the queue is full.
+class trying_pool : public flyball_pool {
+ public:
+  using flyball_pool::flyball_pool;
+  template <class F>
+  void post(F task) {
+    while (!pool().try_post(task)) std::this_thread::yield();
+  }
 };
 
 // With the trace on, and the metrics read ten times a second.
@@ -264,17 +246,7 @@ void tbb_pipeline(benchmark::State& state, std::size_t tokens, bool ordered) {
   state.counters["tasks"] = million;
 }
 
-template <class F, class... Arguments>
-void add(const char* name, F run, Arguments... arguments) {
-  benchmark::RegisterBenchmark(name, run, arguments...)
-      ->Iterations(1)
-      ->MeasureProcessCPUTime()
-      ->UseRealTime();
-}
-
-}  // namespace
-
-int main(int argc, char** argv) {
+void add_flat_work() {
   const std::size_t tuned = 0;
   add("empty/flyball", posted<flyball_pool, empty_task>, tuned, million);
   add("empty/tbb", posted<tbb_pool, empty_task>, tuned, million);
@@ -289,6 +261,8 @@ int main(int argc, char** argv) {
   add("empty/asio_512", posted<asio_pool, empty_task>, std::size_t{512}, million / 20);
   add("producers/flyball", four_producers<flyball_pool>);
   add("producers/tbb", four_producers<tbb_pool>);
+  add("try_post/flyball", posted<trying_pool, empty_task>, tuned, million);
+  add("try_post_producers/flyball", four_producers<trying_pool>);
   add("fan_out/flyball", tasks_posting_tasks<flyball_pool>);
   add("fan_out/tbb", tasks_posting_tasks<tbb_pool>);
   add("microsecond/flyball", posted<flyball_pool, microsecond_task>, tuned, million / 2);
@@ -308,6 +282,14 @@ int main(int argc, char** argv) {
   add("awake/flyball", round_trip<flyball_pool>, 0us);
   add("awake/asio", round_trip<asio_pool>, 0us);
   add("idle/flyball", idle_pool);
+}
+
+}  // namespace
+}  // namespace bench
+
+int main(int argc, char** argv) {
+  bench::add_flat_work();
+  bench::add_recursion();
   benchmark::Initialize(&argc, argv);
   benchmark::RunSpecifiedBenchmarks();
 }

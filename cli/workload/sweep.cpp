@@ -114,7 +114,8 @@ void print_sweep_table(const fixed_curve& fixed, const sample& tuned) {
   std::vector<std::pair<sample, std::string_view>> rows;
   for (const auto& [size, one] : fixed.points()) rows.emplace_back(one, "");
   rows.emplace_back(tuned, " <- flyball");
-  std::ranges::stable_sort(rows, {}, [](const auto& row) { return row.first.limit; });
+  std::ranges::sort(rows, {},
+                    [](const auto& row) { return std::pair(row.first.limit, row.second); });
   fmt::print("threads  tasks/s  ms each  utilisation\n");
   for (const auto& [one, mark] : rows) {
     const auto bar =

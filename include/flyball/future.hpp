@@ -8,7 +8,6 @@
 #pragma once
 
 #include <chrono>
-#include <memory>
 #include <stdexcept>
 #include <utility>
 
@@ -21,7 +20,7 @@ template <class T>
 class future {
  public:
   future() = default;
-  explicit future(std::shared_ptr<detail::future_state<T>> state) : state_(std::move(state)) {}
+  explicit future(detail::future_handle<T> state) : state_(std::move(state)) {}
   future(future&&) noexcept = default;
   future& operator=(future&& other) noexcept {
     future(std::move(other)).state_.swap(state_);
@@ -69,7 +68,7 @@ class future {
     return *state_;
   }
 
-  std::shared_ptr<detail::future_state<T>> state_;
+  detail::future_handle<T> state_;
 };
 
 }  // namespace flyball

@@ -105,25 +105,27 @@ class pool {
   // The same after waiting up to `timeout` for room.
   template <detail::task_body F>
   [[nodiscard]] bool try_post_for(seconds timeout, F&& body, priority level = priority::normal) {
-    if (!reserve(timeout)) return false;
+    detail::lane* const place = reserve(timeout, level);
+    if (place == nullptr) return false;
     detail::task work;
     try {
       work = detail::task(std::forward<F>(body));
     } catch (...) {
-      unreserve();
+      unreserve(*place);
       throw;
     }
-    enqueue_reserved(std::move(work), level);
+    enqueue_reserved(std::move(work), *place);
     return true;
   }
 
   // Like post(), with a future for the result.
   template <detail::task_body F>
   future<detail::future_result<F>> submit(F&& body, priority level = priority::normal) {
-    auto state =
-        std::make_shared<detail::future_task<std::decay_t<F>>>(*scheduler_, std::forward<F>(body));
-    enqueue(detail::task(detail::future_ticket(state)), level);
-    return future<detail::future_result<F>>(std::move(state));
+    using result = detail::future_result<F>;
+    detail::future_handle<result> state(
+        new detail::future_task<std::decay_t<F>>(*scheduler_, std::forward<F>(body)));
+    state->post(level);
+    return future<result>(std::move(state));
   }
 
   // Calls `body(item)` for each item, concurrently, and returns when all are done. Each item counts
@@ -186,9 +188,9 @@ class pool {
   friend detail::scheduler& detail::scheduler_of(const pool& owner);
 
   void enqueue(detail::task&& work, priority level);
-  [[nodiscard]] bool reserve(seconds timeout);
-  void unreserve() noexcept;
-  void enqueue_reserved(detail::task&& work, priority level);
+  [[nodiscard]] detail::lane* reserve(seconds timeout, priority level);
+  static void unreserve(detail::lane& place) noexcept;
+  void enqueue_reserved(detail::task&& work, detail::lane& place);
   timer start_timer(seconds delay, bool repeats, detail::task&& work);
 
   std::shared_ptr<detail::scheduler> scheduler_;

@@ -132,6 +132,7 @@ class race final : public race_handle, public alarm, public std::enable_shared_f
 };
 
 void race::start(std::shared_ptr<future_core> result) {
+  std::stop_token of_pool = owner_->unshared_stop_token();
   result_ = std::move(result);
   set_wanted(true);
   try {
@@ -144,7 +145,7 @@ void race::start(std::shared_ptr<future_core> result) {
     call_off();
     throw;
   }
-  with_pool_.emplace(owner_->stop_token(), [weak = weak_from_this()] {
+  with_pool_.emplace(std::move(of_pool), [weak = weak_from_this()] {
     if (const auto self = weak.lock()) self->cut_off();
   });
 }
@@ -406,7 +407,7 @@ void race::decide(lock guard, verdict reached) {
   for (const runner& one : running_) rules_->end(one.number, ending::cut, clock::now() - one.began);
   aftermath rest{.losers = std::exchange(running_, {}),
                  .result = std::move(result_),
-                 .errors = reached.must_not_be_lost ? owner_->errors() : nullptr,
+                 .errors = reached.error && reached.must_not_be_lost ? owner_->errors() : nullptr,
                  .effect = reached.effect,
                  .body = std::exchange(body_, nullptr),
                  .superseded = std::exchange(verdict_, std::move(reached)),

@@ -17,8 +17,9 @@ crew::crew(scheduler& owner, const options& settings, std::size_t cores)
 
 void crew::adjust(std::uint64_t add, std::uint64_t remove) {
   const clock::time_point now = clock::now();
-  const census before(census_.fetch_add(add - remove));
-  active_time_ += static_cast<double>(before.active()) * seconds(now - counted_until_);
+  // The number of active workers changes only here.
+  active_time_ += static_cast<double>(count().active()) * seconds(now - counted_until_);
+  change(add, remove);
   counted_until_ = now;
 }
 
@@ -56,51 +57,72 @@ bool crew::needs_tuner() {
 
 void crew::wake_one() { wake(lock(mutex_)); }
 
+void crew::unlock_and_alert_tuner(lock& guard) {
+  const bool watch = needs_tuner();
+  guard.unlock();
+  if (watch) owner_->steering().look_now();
+}
+
+// While a thread was being refused, a worker may have gone to sleep and left the search to it.
 void crew::wake(lock guard) {
-  if (!count().needs_searcher()) return;
-  worker* sleeper = nullptr;
-  std::string warning;
-  if (sleepers_.empty()) {
-    warning = add_thread();
-  } else {
-    sleeper = sleepers_.back();
-    sleepers_.pop_back();
-    adjust(census::one_searcher, 0);
-    sleeper->duty().now = phase::awake;
-    sleeper->duty().woken_at = counted_until_;
-    ++sleeper->duty().wakes;
-    waking_.store(true, std::memory_order_relaxed);
-  }
+  if (!count().needs_searcher() || (sleepers_.empty() && add_thread(guard))) return;
+  if (sleepers_.empty() || !count().needs_searcher()) return unlock_and_alert_tuner(guard);
+  worker::post& sleeper = sleepers_.back()->duty();
+  sleepers_.pop_back();
+  adjust(census::one_searcher, 0);
+  sleeper.now = phase::awake;
+  sleeper.woken_at = counted_until_;
+  bump(sleeper.wakes);
+  waking_.store(true, std::memory_order_relaxed);
   const bool watch = needs_tuner();
   guard.unlock();
   handover();
-  if (sleeper != nullptr) sleeper->duty().bell.notify_one();
+  sleeper.bell.notify_one();
   if (watch) owner_->steering().look_now();
-  if (warning.empty()) return;
-  owner_->notices().send(task([this, warning] { owner_->errors()->warn(warning); }));
 }
 
 void crew::republish_and_wake(lock guard) {
   publish_slots();
-  if (count().staffed() && owner_->queue().may_have_work()) wake(std::move(guard));
+  if (!count().staffed() || !count().needs_searcher()) return;
+  guard.unlock();
+  handover();
+  if (owner_->queue().may_have_work()) wake_one();
 }
 
 bool crew::begin_search() {
   // More searchers would only take the cores from the producers.
   if (2 * count().searching() >= cores_) return false;
-  census_.fetch_add(census::one_searching);
+  change(census::one_searching, 0);
   return true;
 }
 
 void crew::found_work() {
-  const census now(census_.fetch_sub(census::one_searching) - census::one_searching);
+  const census now = change(0, census::one_searching);
   if (now.needs_searcher() && owner_->queue().may_have_work()) wake_one();
 }
 
-bool crew::has_spares() const { return threads_ - leaving_ > min_threads_ + abandoned_; }
+bool crew::has_spares() const {
+  return threads_ - on_trial_ - leaving_ > min_threads_ + abandoned_;
+}
 
 bool crew::has_too_many() const {
-  return threads_ - leaving_ > std::min(max_threads_, threads_to_keep_ + excused_) + abandoned_;
+  return threads_ - on_trial_ - leaving_ >
+         std::min(max_threads_, threads_to_keep_ + excused_) + abandoned_;
+}
+
+// For one that has just joined the sleepers, and may be woken meanwhile like any other.
+bool crew::finds_work_after_all(worker& self, lock& guard) {
+  if (!count().needs_searcher()) return false;
+  guard.unlock();
+  handover();
+  const bool seen = owner_->queue().may_have_work();
+  guard.lock();
+  if (!seen || self.duty().now != phase::asleep || !count().needs_searcher()) return false;
+  std::erase(sleepers_, &self);
+  adjust(census::one_searcher, 0);
+  self.duty().now = phase::awake;
+  bump(self.duty().wakes);
+  return true;
 }
 
 std::optional<clock::time_point> crew::sleep(worker& self, bool searching) {
@@ -111,22 +133,18 @@ std::optional<clock::time_point> crew::sleep(worker& self, bool searching) {
   put_on_limit(self);
   adjust(0, searching ? census::one_searcher : census::one_active);
   publish_slots();
-  if (count().needs_searcher() && owner_->queue().may_have_work()) {
-    adjust(census::one_searcher, 0);
-    ++duty.wakes;
-    const clock::time_point now = counted_until_;
-    const bool watch = needs_tuner();
-    guard.unlock();
-    if (watch) owner_->steering().look_now();
-    self.wait_for_post();
-    return now;
-  }
   tell_idle_waiters();
 
   const clock::time_point since = counted_until_;
   duty.now = phase::asleep;
   sleepers_.insert(
       self.history() == worker::record::only_failed ? sleepers_.begin() : sleepers_.end(), &self);
+  if (finds_work_after_all(self, guard)) {
+    const clock::time_point now = counted_until_;
+    unlock_and_alert_tuner(guard);
+    self.wait_for_post();
+    return now;
+  }
   while (duty.now == phase::asleep) {
     const clock::time_point retire_at =
         deadline_after(retirement_.timeout() - (clock::now() - since));
@@ -183,7 +201,7 @@ void crew::excuse(worker& self) {
 void crew::readmit(worker& self) {
   lock guard(mutex_);
   put_on_limit(self);
-  ++self.duty().wakes;
+  bump(self.duty().wakes);
   // If that is one too many, it is for its stand-in to give way.
   self.duty().overtakes = count().active() == limit_ + 1;
   self.duty().others_had_ended.reset();
@@ -261,23 +279,23 @@ void crew::pause_unless_closed() {
 }
 
 void crew::fill(stats& figures) const {
-  const lock guard(mutex_);
+  lock guard(mutex_);
   const census now = count();
   figures.limit = limit_;
-  figures.threads = threads_;
+  figures.threads = threads_ - on_trial_;
   figures.running = now.active() - std::min(now.active(), now.searching());
   figures.blocked = excused_ - std::min(excused_, starting_);
   figures.held = held_ || asked_until_;
   figures.threads_started = threads_started_;
-  for (const worker& one : workers_) {
+  guard.unlock();
+  for_each_worker([&figures](const worker& one) {
     figures.succeeded += one.succeeded();
     figures.failed += one.failed();
-  }
+  });
 }
 
 void crew::add_histograms(histogram& waits, histogram& runs) {
-  const lock guard(mutex_);
-  for (worker& one : workers_) one.add_histograms(waits, runs);
+  for_each_worker([&](worker& one) { one.add_histograms(waits, runs); });
 }
 
 }  // namespace flyball::detail

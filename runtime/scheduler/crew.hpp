@@ -11,6 +11,9 @@
 // one side always sees the other, on any processor. A woken worker counts as searching at once, so
 // only one is being woken at a time, and it wakes the next. A new one that has a start hook to run
 // stops searching first; it is the one exception to the rule, for one queued task.
+//
+// What takes long is done outside the mutex: looking at the lanes, starting a thread, and going
+// through the workers' books.
 // parking.pml, starting.pml and turns.pml in tests/scheduler are models.
 #pragma once
 
@@ -19,12 +22,12 @@
 #include <cstddef>
 #include <cstdint>
 #include <deque>
+#include <exception>
 #include <functional>
 #include <limits>
 #include <list>
 #include <mutex>
 #include <optional>
-#include <string>
 #include <vector>
 
 #include <flyball/idle_timeout.hpp>
@@ -32,44 +35,12 @@
 #include <flyball/pool.hpp>
 #include <flyball/stats.hpp>
 
+#include "scheduler/census.hpp"
 #include "scheduler/room.hpp"
 #include "scheduler/timer_service.hpp"
 #include "scheduler/worker.hpp"
 
 namespace flyball::detail {
-
-// Everything that the busy path needs to know, in one word.
-class census {
- public:
-  static constexpr std::uint64_t one_active = 1;
-  static constexpr std::uint64_t one_searching = std::uint64_t{1} << 20U;
-  static constexpr std::uint64_t one_slot = std::uint64_t{1} << 40U;
-  static constexpr std::uint64_t staffed_flag = std::uint64_t{1} << 60U;
-  static constexpr std::uint64_t closed_flag = std::uint64_t{1} << 61U;
-  static constexpr std::uint64_t stopped_flag = std::uint64_t{1} << 62U;
-  static constexpr std::uint64_t line_flag = std::uint64_t{1} << 63U;
-  static constexpr std::uint64_t one_searcher = one_active + one_searching;
-
-  explicit census(std::uint64_t word) : word_(word) {}
-
-  [[nodiscard]] std::size_t active() const { return field(one_active); }
-  [[nodiscard]] std::size_t searching() const { return field(one_searching); }
-  [[nodiscard]] std::size_t slots() const { return field(one_slot); }
-  // Whether a thread has been started. From then on there always is one.
-  [[nodiscard]] bool staffed() const { return (word_ & staffed_flag) != 0; }
-  [[nodiscard]] bool closed() const { return (word_ & closed_flag) != 0; }
-  [[nodiscard]] bool in_service() const { return staffed() && !closed(); }
-  [[nodiscard]] bool stopped() const { return (word_ & stopped_flag) != 0; }
-  // Whether a task is waiting for a turn to run work that it awaits.
-  [[nodiscard]] bool has_line() const { return (word_ & line_flag) != 0; }
-  [[nodiscard]] bool over_limit() const { return active() > slots(); }
-  [[nodiscard]] bool needs_searcher() const { return searching() == 0 && active() < slots(); }
-
- private:
-  [[nodiscard]] std::size_t field(std::uint64_t one) const { return word_ / one % one_searching; }
-
-  std::uint64_t word_;
-};
 
 // What the tuner learns from one look at the crew.
 struct crew_survey {
@@ -93,7 +64,7 @@ struct steering_orders {
 };
 
 // Its alarm ends a retry-after, tries a refused thread again, and joins those that have left.
-class crew final : public alarm {
+class crew final : public alarm, public crew_board {
  public:
   static constexpr std::size_t most_threads = 100'000;
   // Reading processor time takes a system call per thread, and beyond this it says nothing new.
@@ -101,14 +72,8 @@ class crew final : public alarm {
 
   crew(scheduler& owner, const options& settings, std::size_t cores);
 
-  [[nodiscard]] census count() const { return census(census_.load()); }
-  // Whether a worker between tasks is to give its slot up.
-  [[nodiscard]] bool must_yield() const {
-    const census now(census_.load(std::memory_order_relaxed));
-    return now.over_limit() || now.has_line();
-  }
-  // Changes whenever the tuner has looked, so that workers bring their books up to date.
-  [[nodiscard]] std::uint32_t tick() const { return tick_.load(std::memory_order_relaxed); }
+  // Whether another active worker can be running just now, while this one spins.
+  [[nodiscard]] bool has_spare_core() const { return cores_ > 1 && count().active() <= cores_; }
   [[nodiscard]] bool may_spin() const {
     return cores_ > 1 && idle_waiters_.load(std::memory_order_relaxed) == 0;
   }
@@ -133,6 +98,8 @@ class crew final : public alarm {
   [[nodiscard]] bool give_way(worker& self);
   // Before its start hook: it gives up its slot, until it calls sleep().
   void step_aside(worker& self);
+  // The first and the last thing that its thread does.
+  void arrive(worker& self);
   void depart(worker& self);
   // No task starts before then.
   void hold_until(clock::time_point until);
@@ -195,14 +162,20 @@ class crew final : public alarm {
   void wake(lock guard);
   void republish_and_wake(lock guard);
   [[nodiscard]] worker& vacant_worker(bool guest);
-  void start_thread();
-  // Returns a warning, if one is due.
-  [[nodiscard]] std::string add_thread();
+  // A thread counts, as a searcher, from before it is started. Only launch() needs no mutex.
+  [[nodiscard]] worker& enlist();
+  void launch(worker& hired);
+  void confirm(worker& hired);
+  void discharge(worker& hired);
+  // Keeps the lock only if it has started none, and then returns false.
+  [[nodiscard]] bool add_thread(lock& guard);
+  void warn_of_cap(lock& guard, const std::exception& error);
+  void unlock_and_alert_tuner(lock& guard);
+  [[nodiscard]] bool finds_work_after_all(worker& self, lock& guard);
   void reap();
   void leave_caller_behind();
   void give_turns();
   void give_turn(worker& next);
-  [[nodiscard]] std::uint64_t ended_besides(const worker& self) const;
   void end_start(worker& one);
   void tell_idle_waiters();
   [[nodiscard]] bool suspended() const;
@@ -212,11 +185,17 @@ class crew final : public alarm {
   [[nodiscard]] bool idle() const;
   [[nodiscard]] bool has_spares() const;
   [[nodiscard]] bool has_too_many() const;
-  [[nodiscard]] seconds cpu_since_last_survey(std::size_t cores);
-  void excuse_the_stuck(seconds stuck_after, std::size_t most);
 
-  alignas(cache_line) std::atomic<std::uint64_t> census_{0};
-  std::atomic<std::uint32_t> tick_{0};
+  // Without the mutex.
+  template <class F>
+  void for_each_worker(const F& visit) const {
+    for (worker* one = newest_worker_; one != nullptr; one = one->duty().older) visit(*one);
+  }
+  [[nodiscard]] std::uint64_t ended_besides(const worker& self) const;
+  [[nodiscard]] seconds cpu_since_last_survey(bool worthwhile);
+  void excuse_the_stuck(seconds stuck_after, std::size_t threads, std::size_t most);
+
+  std::atomic<worker*> newest_worker_{nullptr};
   std::atomic<std::uint32_t> idle_waiters_{0};
   std::atomic<bool> waking_{false};
   std::size_t cores_;
@@ -234,6 +213,7 @@ class crew final : public alarm {
   std::size_t limit_ = 1;
   std::size_t threads_to_keep_ = most_threads;
   std::size_t threads_ = 0;
+  std::size_t on_trial_ = 0;
   std::size_t leaving_ = 0;
   std::size_t excused_ = 0;
   std::size_t starting_ = 0;  // of the excused, those in their start hooks
@@ -268,6 +248,8 @@ class crew final : public alarm {
   // The number of active workers, integrated over time.
   seconds active_time_{0};
   clock::time_point counted_until_ = clock::now();
+
+  // For the tuner alone.
   std::optional<seconds> process_cpu_;
   clock::time_point surveyed_at_ = clock::now();
 };

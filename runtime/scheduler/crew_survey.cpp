@@ -1,6 +1,4 @@
 // The crew as the tuner sees and steers it.
-#include <pthread.h>
-
 #include <algorithm>
 #include <ctime>
 #include <utility>
@@ -17,52 +15,56 @@ std::optional<seconds> read_clock(clockid_t id) {
   return std::chrono::seconds(used.tv_sec) + std::chrono::nanoseconds(used.tv_nsec);
 }
 
-std::optional<seconds> cpu_time_of(const system_thread& thread) {
-  clockid_t id{};
-  if (!thread.id() || pthread_getcpuclockid(*thread.id(), &id) != 0) return std::nullopt;
-  return read_clock(id);
-}
+std::uint64_t progress_of(worker& one) { return one.succeeded() + one.failed() + one.duty().wakes; }
 
 }  // namespace
 
 crew_survey crew::survey(seconds stuck_after, std::size_t cores, seconds child_cpu) {
-  const lock guard(mutex_);
+  lock guard(mutex_);
   adjust(0, 0);
-  tick_.fetch_add(1, std::memory_order_relaxed);
+  next_tick();
   crew_survey found{.seen = {}, .min_threads = min_threads_, .max_threads = max_threads_};
+  const seconds elapsed = counted_until_ - std::exchange(surveyed_at_, counted_until_);
+  seconds busy = std::exchange(active_time_, seconds(0));
+  const bool metered = count().active() + excused_ <= metered_threads_per_core * cores;
+  const std::size_t threads = threads_;
+  guard.unlock();
+
   observation& seen = found.seen;
-  seconds searching{0};
-  for (worker& one : workers_) {
+  for_each_worker([&](worker& one) {
     const worker_report report = one.collect();
     seen += report.ended;
-    searching += report.searching;
+    busy -= report.searching;
     found.unproven_failures += report.unproven_failures;
     found.succeeding_threads += report.succeeds && one.duty().now == phase::awake ? 1U : 0U;
     found.repeated_failures += report.repeated_failures;
-  }
-  seen.elapsed = counted_until_ - std::exchange(surveyed_at_, counted_until_);
-  seen.busy = std::max(std::exchange(active_time_, seconds(0)) - searching, seconds(0));
-  seen.cpu = cpu_since_last_survey(cores) + child_cpu;
+  });
+  seen.elapsed = elapsed;
+  seen.busy = std::max(busy, seconds(0));
+  seen.cpu = cpu_since_last_survey(metered) + child_cpu;
   found.has_backlog = !owner_->queue().empty();
 
   // With the processor saturated, long tasks are more likely slow than stuck.
   constexpr double saturated = 0.9;
   const bool computing = seen.cpu >= saturated * static_cast<double>(cores) * seen.elapsed;
-  if (min_threads_ < max_threads_) excuse_the_stuck(stuck_after, computing ? cores : most_threads);
+  if (found.min_threads < found.max_threads)
+    excuse_the_stuck(stuck_after, threads, computing ? cores : most_threads);
+  guard.lock();
   found.present = {.running = count().active(), .blocked = excused_, .threads = threads_};
   return found;
 }
 
-seconds crew::cpu_since_last_survey(std::size_t cores) {
-  const bool worthwhile = count().active() + excused_ <= metered_threads_per_core * cores;
+seconds crew::cpu_since_last_survey(bool worthwhile) {
   seconds total{0};
-  for (worker& one : workers_) {
+  for_each_worker([&](worker& one) {
     worker::post& duty = one.duty();
-    if (duty.now != phase::awake) continue;
-    const std::optional<seconds> used = worthwhile ? cpu_time_of(duty.thread) : std::nullopt;
+    const clockid_t id = duty.cpu_clock;
+    if (duty.now != phase::awake || id == worker::post::no_clock) return;
+    if (std::exchange(duty.metered_clock, id) != id) duty.cpu_used = seconds(0);
+    const std::optional<seconds> used = worthwhile ? read_clock(id) : std::nullopt;
     if (used && duty.cpu_used) total += std::max(*used - *duty.cpu_used, seconds(0));
     duty.cpu_used = used;
-  }
+  });
   // What the producer uses is not there to be had either, when the workers are the main users.
   const std::optional<seconds> process =
       worthwhile ? read_clock(CLOCK_PROCESS_CPUTIME_ID) : std::nullopt;
@@ -73,22 +75,24 @@ seconds crew::cpu_since_last_survey(std::size_t cores) {
 
 // A task is stuck if it is very old and has been overtaken: when all tasks are old, it is the
 // service that is slow.
-void crew::excuse_the_stuck(seconds stuck_after, std::size_t most) {
+void crew::excuse_the_stuck(seconds stuck_after, std::size_t threads, std::size_t most) {
   std::uint64_t successes = 0;
-  for (const worker& one : workers_) successes += one.work_done();
-  for (worker& one : workers_) {
+  for_each_worker([&successes](const worker& one) { successes += one.work_done(); });
+  for_each_worker([&](worker& one) {
     worker::post& duty = one.duty();
-    const std::uint64_t progress = one.succeeded() + one.failed() + duty.wakes;
+    const std::uint64_t progress = progress_of(one);
     if (duty.now != phase::awake || progress != std::exchange(duty.last_progress, progress)) {
-      duty.progressed_at = counted_until_;
+      duty.progressed_at = surveyed_at_;
       duty.successes_then = successes;
-    } else if (counted_until_ - duty.progressed_at > stuck_after &&
-               successes - duty.successes_then >= threads_ && excused_ < most) {
+    } else if (surveyed_at_ - duty.progressed_at > stuck_after &&
+               successes - duty.successes_then >= threads && !one.is_excused()) {
+      const lock guard(mutex_);
+      if (duty.now != phase::awake || progress_of(one) != progress || excused_ >= most) return;
       take_off_limit(one);
       // Or a post could start a thread for its slot beyond max_threads.
       publish_slots();
     }
-  }
+  });
 }
 
 bool crew::steer(const steering_orders& next) {

@@ -1,4 +1,6 @@
 // How the crew's threads begin and end.
+#include <pthread.h>
+
 #include <algorithm>
 #include <chrono>
 #include <string>
@@ -13,11 +15,17 @@ namespace flyball::detail {
 void crew::staff() {
   lock guard(mutex_);
   if (count().staffed() || count().closed()) return;
+  worker& hired = enlist();
   try {
-    start_thread();
+    launch(hired);
   } catch (const std::system_error& error) {
+    discharge(hired);
     throw std::system_error(error.code(), "flyball: cannot start a thread, so the task is refused");
+  } catch (...) {
+    discharge(hired);
+    throw;
   }
+  confirm(hired);
   adjust(census::staffed_flag, 0);
   // Starts the timer thread. Once the system refuses workers, that would be too late.
   owner_->timers().set(unowned(), clock::time_point::max());
@@ -33,52 +41,91 @@ worker& crew::vacant_worker(bool guest) {
   if (vacant != workers_.end()) return *vacant;
   worker& added = workers_.emplace_back(*owner_, guest ? 0 : numbers_given_);
   added.duty().guest = guest;
+  added.duty().older = newest_worker_;
+  newest_worker_ = &added;
   numbers_given_ += guest ? 0 : 1;
   return added;
 }
 
-void crew::start_thread() {
+worker& crew::enlist() {
   reap();
   worker& hired = vacant_worker(false);
   sleepers_.reserve(workers_.size());
   adjust(census::one_searcher, 0);
-  try {
-    hired.duty().thread =
-        owner_->start_thread(thread_role::worker, "-" + std::to_string(hired.number()), [&hired] {
-          hired.run();
-          hired.owner().workers().depart(hired);
-        });
-  } catch (...) {
-    adjust(0, census::one_searcher);
-    tell_idle_waiters();
-    throw;
-  }
   hired.duty().now = phase::awake;
-  hired.duty().cpu_used = seconds(0);
-  ++hired.duty().wakes;
+  bump(hired.duty().wakes);
   ++threads_;
-  ++threads_started_;
-  if (const auto since = std::exchange(retiree_idle_since_, std::nullopt)) {
-    retirement_.observe(clock::now() - *since);
-  }
+  hired.duty().on_trial = true;
+  ++on_trial_;
+  return hired;
 }
 
-std::string crew::add_thread() {
+void crew::launch(worker& hired) {
+  const auto body = [this, &hired] {
+    arrive(hired);
+    hired.run();
+    depart(hired);
+  };
+  owner_->start_thread(thread_role::worker, "-" + std::to_string(hired.number()), body).release();
+}
+
+// By the thread or by its starter, whichever has the mutex first.
+void crew::confirm(worker& hired) {
+  if (!std::exchange(hired.duty().on_trial, false)) return;
+  --on_trial_;
+  ++threads_started_;
+  if (const auto since = std::exchange(retiree_idle_since_, std::nullopt))
+    retirement_.observe(clock::now() - *since);
+}
+
+void crew::discharge(worker& hired) {
+  adjust(0, census::one_searcher);
+  hired.duty().now = phase::vacant;
+  --threads_;
+  if (std::exchange(hired.duty().on_trial, false)) --on_trial_;
+  tell_idle_waiters();
+}
+
+void crew::arrive(worker& self) {
+  clockid_t cpu_clock = worker::post::no_clock;
+  pthread_getcpuclockid(pthread_self(), &cpu_clock);
+  const lock guard(mutex_);
+  self.duty().thread = system_thread(pthread_self());
+  self.duty().cpu_clock = cpu_clock;
+  confirm(self);
+}
+
+bool crew::add_thread(lock& guard) {
   constexpr std::chrono::milliseconds before_next_try{250};
   // Those that are in their start hooks will want slots too.
-  if (count().active() + starting_ >= limit_ + overdue_) return {};
+  if (count().active() + starting_ >= limit_ + overdue_) return false;
+  worker* hired = nullptr;
   try {
-    start_thread();
+    hired = &enlist();
+    guard.unlock();
+    handover();
+    launch(*hired);
   } catch (const std::exception& error) {
+    if (!guard) guard.lock();
+    if (hired != nullptr) discharge(*hired);
     capped_until_ = clock::now() + before_next_try;
     owner_->timers().set(unowned(), *capped_until_);
     publish_slots();
-    if (!std::exchange(warned_of_cap_, true)) {
-      return "cannot start another thread (" + std::string(error.what()) + "); carrying on with " +
-             std::to_string(threads_);
-    }
+    if (!std::exchange(warned_of_cap_, true)) warn_of_cap(guard, error);
+    return false;
   }
-  return {};
+  guard.lock();
+  confirm(*hired);
+  unlock_and_alert_tuner(guard);
+  return true;
+}
+
+void crew::warn_of_cap(lock& guard, const std::exception& error) {
+  const std::string warning = "cannot start another thread (" + std::string(error.what()) +
+                              "); carrying on with " + std::to_string(threads_);
+  guard.unlock();
+  owner_->notices().send(task([this, warning] { owner_->errors()->warn(warning); }));
+  guard.lock();
 }
 
 void crew::step_aside(worker& self) {
@@ -105,6 +152,7 @@ void crew::depart(worker& self) {
   constexpr std::chrono::milliseconds time_to_end{20};
   lock guard(mutex_);
   departed_.push_back(std::move(self.duty().thread));
+  self.duty().cpu_clock = worker::post::no_clock;
   self.duty().now = phase::vacant;
   --leaving_;
   --threads_;

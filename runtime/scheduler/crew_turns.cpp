@@ -14,8 +14,8 @@ bool crew::await_turn(worker& self, const std::function<bool()>& still_wanted,
       std::max<clock::duration>(std::chrono::milliseconds(250), 4 * task_time);
   worker::post& duty = self.duty();
   const clock::time_point began = clock::now();
-  lock guard(mutex_);
   std::uint64_t ended = ended_besides(self);
+  lock guard(mutex_);
   duty.overtakes = duty.overtakes && duty.others_had_ended.value_or(ended) == ended;
   duty.others_had_ended = ended;
   if (duty.overtakes && !suspended() && line_.empty()) {
@@ -28,12 +28,16 @@ bool crew::await_turn(worker& self, const std::function<bool()>& still_wanted,
   line_.push_back(&self);
   republish_and_wake(std::move(guard));
   guard = lock(mutex_);
+  std::uint64_t ended_before = ended;
   for (clock::time_point moved_at = began; duty.in_line && !count().stopped() && still_wanted();) {
-    const bool is_next = line_.front() == &self && !suspended();
-    const std::uint64_t before = is_next ? std::exchange(ended, ended_besides(self)) : ended;
-    if (!is_next || ended != before) moved_at = clock::now();
+    if (line_.front() != &self || suspended() || ended != std::exchange(ended_before, ended))
+      moved_at = clock::now();
     if (clock::now() - moved_at < patience) {
       duty.bell.wait_until(guard, next_poll(began));
+      if (!duty.in_line || line_.front() != &self) continue;
+      guard.unlock();
+      ended = ended_besides(self);
+      guard.lock();
     } else {
       duty.overtakes = true;
       duty.others_had_ended = ended;
@@ -50,7 +54,8 @@ bool crew::await_turn(worker& self, const std::function<bool()>& still_wanted,
 
 std::uint64_t crew::ended_besides(const worker& self) const {
   std::uint64_t total = 0;
-  for (const worker& one : workers_) total += &one != &self ? one.succeeded() + one.failed() : 0;
+  for_each_worker(
+      [&](const worker& one) { total += &one != &self ? one.succeeded() + one.failed() : 0; });
   return total;
 }
 
@@ -58,7 +63,7 @@ void crew::give_turn(worker& next) {
   line_.pop_front();
   put_on_limit(next);
   next.duty().in_line = false;
-  ++next.duty().wakes;
+  bump(next.duty().wakes);
   next.duty().bell.notify_one();
 }
 
@@ -103,7 +108,7 @@ worker* crew::lend_slot(worker* sleeper, bool may_visit) {
   if (sleeper != nullptr) take_off_limit(*sleeper);
   if (guest != nullptr) {
     guest->duty().now = phase::awake;
-    ++guest->duty().wakes;
+    bump(guest->duty().wakes);
     ++guests_;
     adjust(census::one_active, 0);
   }

@@ -1,6 +1,9 @@
 #include <flyball/detail/future_state.hpp>
 
-#include <optional>
+#include <condition_variable>
+#include <mutex>
+#include <stop_token>
+#include <thread>
 #include <utility>
 
 #include <flyball/errors.hpp>
@@ -10,19 +13,100 @@
 
 namespace flyball::detail {
 
-future_core::future_core(scheduler& owner, origin from)
-    : owner_(&owner),
-      pool_(owner.weak_from_this()),
-      process_(process_generation()),
-      origin_(from),
-      maker_(worker::current()) {
-  if (maker_ == nullptr || maker_->scope() == &owner.stop_token()) return;
-  scope_ = *maker_->scope();
-  if (from == origin::ticket) stop_ = std::stop_source();
+// Most futures are never slept on, do not fail, and need no token of their own.
+struct future_core::extras {
+  explicit extras(bool scoped) {
+    if (scoped) stop = std::stop_source();
+  }
+
+  std::mutex mutex;
+  std::condition_variable changed;
+  std::stop_source stop{std::nostopstate};  // passes its maker's cancel on
+  std::shared_ptr<error_box> errors;        // set with an error that must not be lost
+};
+
+future_core::future_core(scheduler& owner, origin from) noexcept
+    : owner_(&owner), process_(process_generation()), origin_(from) {
+  if (worker* const self = worker::current()) {
+    maker_ = self->identify();
+    scoped_ = self->can_stop_without(owner);
+  }
+}
+
+future_core::~future_core() { delete extras_.load(std::memory_order_relaxed); }
+
+void* future_core::operator new(std::size_t bytes) {  // NOLINT(*-new-delete-*): the sized one
+  worker* const self = worker::current();
+  void* const block = self != nullptr ? self->blocks().take(bytes) : nullptr;
+  return block != nullptr ? block : ::operator new(bytes);
+}
+
+void future_core::operator delete(void* block, std::size_t bytes) noexcept {
+  worker* const self = worker::current();
+  if (self == nullptr || !self->blocks().keep(block, bytes)) ::operator delete(block);
+}
+
+future_core::extras& future_core::extra() {
+  // Partner: the exchange below.
+  extras* there = extras_.load(std::memory_order_acquire);
+  if (there != nullptr) return *there;
+  auto made = std::make_unique<extras>(scoped_ && origin_ == origin::ticket);
+  return extras_.compare_exchange_strong(there, made.get()) ? *made.release() : *there;
+}
+
+// Partner of both: the other's change of the flags.
+void future_core::release_as_future() noexcept {
+  if ((flags_.load(std::memory_order_acquire) & held_by_producer) == 0 ||
+      (flags_.fetch_sub(held_by_future, std::memory_order_acq_rel) & held_by_producer) == 0)
+    delete this;
+}
+
+void future_core::release_as_producer() noexcept {
+  flags now = flags_.load(std::memory_order_relaxed);
+  do {
+    for (spin_wait pause; (now & producer_must_stay) != 0; now = flags_.load()) pause();
+  } while (!flags_.compare_exchange_weak(now, now - held_by_producer, std::memory_order_acq_rel));
+  if ((now & held_by_future) == 0) delete this;
+}
+
+std::shared_ptr<scheduler> future_core::share_pool() noexcept {
+  flags now = flags_.load();
+  do {
+    for (spin_wait pause; (now & producer_must_stay) != 0; now = flags_.load()) pause();
+    if ((now & held_by_producer) == 0) return nullptr;
+  } while (!flags_.compare_exchange_weak(now, now + producer_must_stay));
+  std::shared_ptr<scheduler> pool = owner_->weak_from_this().lock();
+  flags_ -= producer_must_stay;
+  return pool;
+}
+
+void future_core::post(priority level) {
+  const auto add_fork = [this](fork_stack& forks) {
+    fork_place_ = static_cast<std::uint16_t>(forks.add());
+    forks[fork_place_].future = this;
+    return true;
+  };
+  std::unique_ptr<future_core, producer_hold> hold(this);
+  worker* const self = owner_->own_worker();
+  const bool forked =
+      self != nullptr && level == priority::normal && owner_->post_fork(*self, add_fork);
+  future_core& core = *hold.release();
+  if (!forked) owner_->post(task(future_ticket(core)), level, when_full::wait);
+}
+
+bool future_core::take_fork_back(worker& self) {
+  lane& home = *self.reader().home;
+  if (!home.has_forks()) return false;
+  const std::lock_guard end(home.back_lock());
+  fork_stack& forks = home.forks();
+  if (fork_place_ >= forks.top() || forks[fork_place_].future != this || !claim()) return false;
+  forks.remove(fork_place_);
+  home.return_credit();
+  return true;
 }
 
 bool future_core::is_in_scope_of(const worker* self) const {
-  return scope_ != std::stop_token() && self != nullptr && scope_ == *self->scope();
+  return scoped_ && self != nullptr && self->is_running(maker_);
 }
 
 void future_core::run() {
@@ -35,6 +119,11 @@ void future_core::run() {
 }
 
 bool future_core::run_unstarted(worker& self) {
+  if (take_fork_back(self)) {
+    self.in_nested_frame([&] { execute(self); });
+    release_as_producer();
+    return true;
+  }
   if (claimed() || !claim()) return false;
   self.in_nested_frame([&] { execute(self); });
   // Or deep recursion would fill the queue with tickets for work that is done.
@@ -42,34 +131,56 @@ bool future_core::run_unstarted(worker& self) {
   return true;
 }
 
-void future_core::execute(worker& self) {
-  self.frame().part_of = static_cast<awaited*>(this);
-  const task_frame* const waiter = self.frame().outer;
-  if (scope_ == std::stop_token()) {
-    compute_as_task(self);
-  } else if (waiter != nullptr && waiter->stop != nullptr && *waiter->stop == scope_) {
-    self.frame().stop = waiter->stop;
-    compute_as_task(self);
+inline void future_core::execute(worker& self) noexcept {
+  task_frame& frame = self.frame();
+  frame.part_of = static_cast<awaited*>(this);
+  const bool within_maker = frame.outer != nullptr && frame.outer->id == maker_;
+  if (scoped_ && !within_maker) {
+    compute_with_own_token(self);
   } else {
-    const std::stop_token own = stop_.get_token();
-    const std::stop_callback with_pool(self.owner().stop_token(), [this] { stop_.request_stop(); });
-    self.frame().stop = &own;
+    if (scoped_) {
+      frame.stop = frame.outer->stop;
+      frame.local_group = frame.outer->local_group;
+    }
     compute_as_task(self);
-    self.frame().stop = nullptr;
   }
   self.book();
   handover();
   finish();
 }
 
-void future_core::compute_as_task(worker& self) noexcept {
+void future_core::compute_with_own_token(worker& self) noexcept {
+  std::stop_source* stop = nullptr;
+  std::stop_token of_pool;
+  try {
+    stop = &extra().stop;
+    of_pool = self.owner().unshared_stop_token();
+  } catch (const std::bad_alloc&) {
+    return compute_as_task(self);
+  }
+  const std::stop_token own = stop->get_token();
+  const std::stop_callback with_pool(std::move(of_pool), [stop] { stop->request_stop(); });
+  self.frame().stop = &own;
+  compute_as_task(self);
+  self.frame().stop = nullptr;
+}
+
+inline void future_core::compute_as_task(worker& self) noexcept {
   try {
     compute();
   } catch (...) {
-    error_ = std::current_exception();
-    if (self.fail_by_exception()) errors_ = self.owner().errors();
+    keep_error(self.fail_by_exception() ? self.owner().errors() : nullptr);
   }
   effect_ = self.effect_of_shutdown(error_ != nullptr);
+}
+
+void future_core::keep_error(const std::shared_ptr<error_box>& errors) noexcept {
+  error_ = std::current_exception();
+  try {
+    if (errors) extra().errors = errors;
+  } catch (const std::bad_alloc&) {
+    errors->report(error_);  // rather twice than never
+  }
 }
 
 void future_core::settle(const std::shared_ptr<error_box>& errors,
@@ -79,16 +190,16 @@ void future_core::settle(const std::shared_ptr<error_box>& errors,
   try {
     compute();
   } catch (...) {
-    error_ = std::current_exception();
-    errors_ = errors;
+    keep_error(errors);
   }
   finish();
 }
 
 bool future_core::cancel_as(fate how) noexcept {
+  if (claimed()) return false;
+  const auto pool = process_ == process_generation() ? share_pool() : nullptr;
   if (!claim()) return false;
   fate_ = how;
-  const auto pool = process_ == process_generation() ? pool_.lock() : nullptr;
   if (!pool) {
     finish();
     return true;
@@ -102,10 +213,10 @@ bool future_core::cancel_as(fate how) noexcept {
   return true;
 }
 
-void future_core::finish() noexcept {
+inline void future_core::finish() noexcept {
   drop_body();
   // Partner: the acquire in ready(), and the other changes of the flags.
-  const unsigned before = flags_.fetch_or(done, std::memory_order_acq_rel);
+  const flags before = flags_.fetch_add(done, std::memory_order_acq_rel);
   if ((before & abandoned) != 0) report_lost_error();
   if ((before & has_sleeper) != 0) {
     wake_sleeper();
@@ -114,15 +225,16 @@ void future_core::finish() noexcept {
 }
 
 void future_core::wake_sleeper() {
+  extras& bell = *extras_.load(std::memory_order_acquire);
   {
-    const std::lock_guard guard(bell_->mutex);
+    const std::lock_guard guard(bell.mutex);
   }
-  bell_->changed.notify_all();
+  bell.changed.notify_all();
 }
 
 void future_core::offer_attempt(bool offered) noexcept {
   if (!offered) {
-    flags_.fetch_and(~on_offer, std::memory_order_acq_rel);
+    flags_.fetch_and(static_cast<flags>(~on_offer), std::memory_order_acq_rel);
   } else if ((flags_.fetch_or(on_offer, std::memory_order_acq_rel) & has_sleeper) != 0) {
     wake_sleeper();
   }
@@ -135,12 +247,10 @@ bool future_core::has_unstarted() {
 // A cancel is unwinding the task that submitted it, whose stack this one may be using.
 bool future_core::is_dropped_by_cancel() const {
   const worker* const self = worker::current();
-  if (self == nullptr || self != maker_ || std::uncaught_exceptions() == 0 ||
+  if (self == nullptr || !self->is_running(maker_) || std::uncaught_exceptions() == 0 ||
       self->is_within(*this))
     return false;
-  const bool pool_stopped = self->owner().stopped();
-  return is_in_scope_of(self) ? pool_stopped || scope_.stop_requested()
-                              : pool_stopped && &self->owner() == owner_;
+  return self->owner().stopped() || (scoped_ && self->is_asked_to_stop());
 }
 
 void future_core::abandon() noexcept {
@@ -149,8 +259,9 @@ void future_core::abandon() noexcept {
 }
 
 void future_core::report_lost_error() noexcept {
-  if (error_ && errors_ && process_ == process_generation())
-    errors_->report(std::exchange(error_, nullptr));
+  const extras* const more = extras_.load(std::memory_order_acquire);
+  if (error_ && more != nullptr && more->errors && process_ == process_generation())
+    more->errors->report(std::exchange(error_, nullptr));
 }
 
 void future_core::wait() {
@@ -158,11 +269,14 @@ void future_core::wait() {
   if (effect_ != shutdown_effect::none) worker::pass_up(effect_);
 }
 
-bool future_core::runs_in_place() {
+inline bool future_core::runs_in_place() {
   worker* const self = worker::current();
-  return origin_ == origin::ticket && self != nullptr && &self->owner() == owner_ &&
-         !(is_in_scope_of(self) && self->stop_token().stop_requested()) && self->has_turn() &&
-         run_unstarted(*self);
+  if (origin_ != origin::ticket || self == nullptr || &self->owner() != owner_) return false;
+  if (is_in_scope_of(self)) {
+    self->frame().heeds_stop = true;
+    if (self->is_asked_to_stop()) return false;
+  }
+  return self->has_turn() && future_core::run_unstarted(*self);
 }
 
 bool future_core::wait_for(seconds timeout) {
@@ -172,13 +286,14 @@ bool future_core::wait_for(seconds timeout) {
   if (ready()) return true;
   require_generation(process_);
   worker* const self = worker::current();
-  const std::stop_callback with_waiter(
-      is_in_scope_of(self) ? self->stop_token() : std::stop_token(), [this] {
-        if (!cancel()) stop_.request_stop();
-      });
+  std::stop_source* const stop = is_in_scope_of(self) ? &extra().stop : nullptr;
+  const std::stop_callback with_waiter(stop != nullptr ? self->stop_token() : std::stop_token(),
+                                       [this, stop] {
+                                         if (!cancel()) stop->request_stop();
+                                       });
   if (timeout <= seconds(0)) return ready();
   const clock::time_point deadline = deadline_after(timeout);
-  const auto pool = pool_.lock();
+  const auto pool = share_pool();
   const bool waking = pool && pool->workers().is_waking();
   if (waking) std::this_thread::yield();
   const seconds spin = waking ? seconds(0) : longest_spin;
@@ -191,17 +306,16 @@ bool future_core::wait_for(seconds timeout) {
 }
 
 void future_core::sleep_until(clock::time_point deadline, bool helping) {
-  std::call_once(bell_made_, [this] { bell_ = std::make_unique<bell>(); });
-  std::unique_lock guard(bell_->mutex);
+  extras& bell = extra();
+  std::unique_lock guard(bell.mutex);
   flags_.fetch_or(has_sleeper, std::memory_order_acq_rel);
-  bell_->changed.wait_until(guard, deadline,
-                            [&] { return ready() || (helping && has_unstarted()); });
+  bell.changed.wait_until(guard, deadline, [&] { return ready() || (helping && has_unstarted()); });
 }
 
-void future_core::deliver() {
+void future_core::throw_error() {
   if (fate_ == fate::cut_off) throw cancelled_by_shutdown();
   if (fate_ == fate::cancelled) throw task_cancelled();
-  if (error_) std::rethrow_exception(std::exchange(error_, nullptr));
+  std::rethrow_exception(std::exchange(error_, nullptr));
 }
 
 }  // namespace flyball::detail

@@ -1,9 +1,9 @@
 #include "scheduler/group_state.hpp"
 
+#include <array>
 #include <stdexcept>
 #include <utility>
-
-#include <flyball/errors.hpp>
+#include <vector>
 
 #include "scheduler/waiting.hpp"
 
@@ -51,10 +51,9 @@ class group_state::chunk_ticket : public ticket {
   place at_;
 };
 
-group_state::group_state(scheduler& owner) : owner_(&owner) {
-  pool_stop_.emplace(owner.stop_token(), [this] { stop_.request_stop(); });
-  const worker* const self = worker::current();
-  if (self != nullptr && self->scope() != &owner.stop_token()) made_under_ = *self->scope();
+group_state::group_state(scheduler& owner, const group_core& core)
+    : owner_(&owner), core_(&core), maker_(core.maker()) {
+  pool_stop_.emplace(owner.unshared_stop_token(), [this] { stop_.request_stop(); });
 }
 
 void group_state::follow_caller() {
@@ -62,7 +61,7 @@ void group_state::follow_caller() {
 }
 
 void group_state::link_to(worker& caller, stop_link& link) {
-  if (caller.scope() == &owner_->stop_token()) return;
+  if (!caller.can_stop_without(*owner_)) return;
   link.emplace(caller.stop_token(), [this] { cancel_as(loss::cut_off); });
 }
 
@@ -78,6 +77,22 @@ group_state::place group_state::store(task&& work) {
   part.tasks[part.filled] = std::move(work);
   if (part.unfinished.fetch_add(1, std::memory_order_acq_rel) == 0) ++busy_chunks_;
   return {chunks_.back(), part.filled++};
+}
+
+void group_state::adopt(std::span<task* const> tasks) {
+  std::vector<place> places;
+  try {
+    places.reserve(tasks.size());
+    while (places.size() < tasks.size()) places.push_back(store(task()));
+  } catch (...) {
+    release();
+    throw;
+  }
+  for (std::size_t index = 0; index < tasks.size(); ++index) {
+    place& at = places[index];
+    at.part->tasks[at.index] = std::move(*tasks[index]);
+    *tasks[index] = task(chunk_ticket(std::move(at)));
+  }
 }
 
 void group_state::post(task&& work, priority level, when_full policy) {
@@ -139,7 +154,7 @@ void group_state::discard(chunk& part, std::uint32_t index, loss why) noexcept {
   part.tasks[index].reset();
   if (reports_cancellations_ && why != loss::refused) {
     owner_->count_cancelled(1);
-    note_cut_short();
+    note({.cut_short = true});
   }
   finish_one(part);
 }
@@ -154,25 +169,19 @@ bool group_state::withdraw(chunk& part, std::uint32_t index, loss why) noexcept 
   return unclaimed;
 }
 
-void group_state::note_exception(worker& self) noexcept {
-  note(self.effect_of_shutdown(true));
-  if (!self.fail_by_exception()) {
-    note_cut_short();
-    return;
-  }
+void group_state::note(group_news news) noexcept {
+  news.cut_short = news.cut_short && cancelled_.load() != loss::cancelled;
+  if (!news.any()) return;
   const std::lock_guard guard(mutex_);
-  if (!error_) error_ = std::current_exception();
+  news_.add(news);
 }
 
-void group_state::note_cut_short() {
-  if (cancelled_.load() == loss::cancelled) return;
-  const std::lock_guard guard(mutex_);
-  cut_short_ = true;
+void group_state::finish_one(chunk& part) noexcept {
+  if (part.unfinished.fetch_sub(1, std::memory_order_acq_rel) == 1) end_busy();
 }
 
 // Sequentially consistent: the waiter counts itself and then reads busy_chunks_.
-void group_state::finish_one(chunk& part) noexcept {
-  if (part.unfinished.fetch_sub(1, std::memory_order_acq_rel) != 1) return;
+void group_state::end_busy() noexcept {
   if (--busy_chunks_ > 0 || waiters_.load() == 0) return;
   {
     const std::lock_guard guard(mutex_);
@@ -195,15 +204,18 @@ void group_state::discard_all(loss why) noexcept {
   }
 }
 
+void group_state::mark_cancelled(loss why) noexcept {
+  if (loss none = loss::none;
+      !cancelled_.compare_exchange_strong(none, why) && why == loss::cancelled)
+    cancelled_ = why;
+}
+
 void group_state::cancel_as(loss why) noexcept {
-  if (!owner_->in_same_process()) return;
   // The waiter may be done with both as soon as the last task has gone.
   const auto self = shared_from_this();
   const auto pool = owner_->shared_from_this();
   const presence present(*pool->errors());
-  if (loss none = loss::none;
-      !cancelled_.compare_exchange_strong(none, why) && why == loss::cancelled)
-    cancelled_ = why;
+  mark_cancelled(why);
   handover();
   discard_all(why);
   stop_.request_stop();
@@ -217,8 +229,7 @@ bool group_state::finish(clock::time_point deadline) {
     throw std::logic_error("flyball: a task cannot wait for its own group");
   if (over()) return true;
   stop_link while_waiting;
-  if (self != nullptr && *self->scope() == made_under_ && !caller_stop_)
-    link_to(*self, while_waiting);
+  if (self != nullptr && self->is_running(maker_) && !caller_stop_) link_to(*self, while_waiting);
   const bool polls = deadline != clock::time_point::max() && deadline <= clock::now();
   return polls ? over() : await(*owner_, *this, deadline);
 }
@@ -233,12 +244,9 @@ void group_state::sleep_until(clock::time_point deadline, bool helping) {
   --waiters_;
 }
 
-std::exception_ptr group_state::take_error() {
+group_news group_state::take_news() {
   const std::lock_guard guard(mutex_);
-  worker::pass_up(std::exchange(effect_, shutdown_effect::none));
-  if (!std::exchange(cut_short_, false) || error_) return std::exchange(error_, nullptr);
-  return owner_->stopped() ? std::make_exception_ptr(cancelled_by_shutdown())
-                           : std::make_exception_ptr(task_cancelled());
+  return std::exchange(news_, {});
 }
 
 void group_state::release() {

@@ -1,20 +1,18 @@
-// A group keeps its tasks itself and queues only tickets for them, so that a task waiting for the
-// group, or a cancellation, can take them over. They are kept in chunks with a count each, so that
-// workers on different chunks share no cache line.
+// A shared group keeps its tasks itself and queues only tickets for them, so that a task waiting
+// for the group, or a cancellation, can take them over. They are kept in chunks with a count each,
+// so that workers on different chunks share no cache line.
 #pragma once
 
-#include <algorithm>
-#include <array>
 #include <atomic>
 #include <condition_variable>
 #include <cstddef>
 #include <cstdint>
 #include <deque>
-#include <exception>
 #include <functional>
 #include <memory>
 #include <mutex>
 #include <optional>
+#include <span>
 #include <stop_token>
 #include <utility>
 
@@ -24,9 +22,10 @@ namespace flyball::detail {
 
 class group_state final : public awaited, public std::enable_shared_from_this<group_state> {
  public:
-  explicit group_state(scheduler& owner);
+  group_state(scheduler& owner, const group_core& core);
 
   [[nodiscard]] scheduler& owner() const { return *owner_; }
+  [[nodiscard]] const std::stop_token& token() const { return token_; }
   [[nodiscard]] bool is_cancelled() const {
     return cancelled_.load(std::memory_order_relaxed) != loss::none;
   }
@@ -39,7 +38,15 @@ class group_state final : public awaited, public std::enable_shared_from_this<gr
 
   // With `refuse`, a full queue makes the caller, which must be a worker, run the task itself.
   void post(task&& work, priority level, when_full policy);
-  void cancel() noexcept { cancel_as(loss::cancelled); }
+  // For a group that was local, before anyone else can see it: replaces each task by its ticket.
+  // If it throws, it has changed none.
+  void adopt(std::span<task* const> tasks);
+  // It is not over between these two.
+  void begin_busy() { ++busy_chunks_; }
+  void end_busy() noexcept;
+  // The first only refuses later posts. It runs no users' code, and the second must follow.
+  void mark_cancelled(group_loss why) noexcept;
+  void cancel_as(group_loss why) noexcept;
   // Waits for all tasks. Without a deadline, a worker runs those that have not started.
   // Throws if the calling thread is running one of them.
   bool finish(clock::time_point deadline = clock::time_point::max());
@@ -47,21 +54,24 @@ class group_state final : public awaited, public std::enable_shared_from_this<gr
   // Calls `body` as one of its tasks, in the worker's present frame.
   template <class F>
   void call(worker& self, F&& body) noexcept {
-    self.frame().part_of = static_cast<awaited*>(this);
+    self.frame().part_of = core_;
     self.frame().stop = &token_;
     try {
       std::forward<F>(body)();
-      note(self.effect_of_shutdown(false));
+      if (const shutdown_effect effect = self.effect_of_shutdown(false);
+          effect != shutdown_effect::none)
+        note({.effect = effect});
     } catch (...) {
-      note_exception(self);
+      note(group_news::of_exception(self));
     }
   }
-  // Some of its work was not done. That is an error for the waiter, unless its owner asked for it.
-  void note_cut_short();
-  [[nodiscard]] std::exception_ptr take_error();
+  // Work that was cut short is no news if the group's owner has cancelled it.
+  void note(group_news news) noexcept;
+  [[nodiscard]] group_news take_news();
   // The group is gone; its spent tickets may not be.
   void release();
 
+  [[nodiscard]] const void* identity() const override { return core_; }
   [[nodiscard]] bool over() const override { return busy_chunks_.load() <= 0; }
   [[nodiscard]] bool has_unstarted() override { return next_unclaimed().has_value(); }
   bool run_unstarted(worker& self) override;
@@ -69,7 +79,7 @@ class group_state final : public awaited, public std::enable_shared_from_this<gr
   void cut_off() noexcept override { discard_all(loss::cut_off); }
 
  private:
-  enum class loss : std::uint8_t { none, refused, cancelled, cut_off };
+  using loss = group_loss;
   using stop_link = std::optional<std::stop_callback<std::function<void()>>>;
   struct chunk;
   class chunk_ticket;
@@ -88,18 +98,12 @@ class group_state final : public awaited, public std::enable_shared_from_this<gr
   // For a task whose ticket will never be queued. Returns whether nobody else had claimed it.
   bool withdraw(chunk& part, std::uint32_t index, loss why) noexcept;
   void discard_all(loss why) noexcept;
-  void cancel_as(loss why) noexcept;
   void link_to(worker& caller, stop_link& link);
-  void note(shutdown_effect effect) noexcept {
-    if (effect == shutdown_effect::none) return;
-    const std::lock_guard guard(mutex_);
-    effect_ = std::max(effect_, effect);
-  }
-  void note_exception(worker& self) noexcept;
   void finish_one(chunk& part) noexcept;
 
   scheduler* owner_;
-  std::stop_token made_under_;
+  const void* core_;
+  task_id maker_;
   std::stop_source stop_;
   std::stop_token token_ = stop_.get_token();
   stop_link pool_stop_;
@@ -115,9 +119,7 @@ class group_state final : public awaited, public std::enable_shared_from_this<gr
   std::atomic<std::uint32_t> helpers_{0};
   std::mutex mutex_;
   std::condition_variable changed_;
-  std::exception_ptr error_;
-  bool cut_short_ = false;
-  shutdown_effect effect_ = shutdown_effect::none;
+  group_news news_;
 };
 
 }  // namespace flyball::detail

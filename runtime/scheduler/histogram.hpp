@@ -21,8 +21,8 @@ struct histogram {
 
   void add(std::chrono::nanoseconds value, std::uint64_t count) {
     const auto micros = std::chrono::ceil<std::chrono::microseconds>(value).count();
-    const auto bits =
-        std::bit_width(static_cast<std::uint64_t>(std::max<std::int64_t>(micros, 1)) - 1);
+    const auto bits = static_cast<unsigned>(
+        std::bit_width(static_cast<std::uint64_t>(std::max<std::int64_t>(micros, 1)) - 1));
     counts[std::min<std::size_t>((bits + 1) / 2, bounded_buckets)] += count;
     sum += seconds(value) * static_cast<double>(count);
   }

@@ -60,7 +60,7 @@ class index_loop {
     } catch (const pool_closed&) {
       return;
     }
-    const task_frame* const waiter = self.frame().outer;
+    task_frame* const waiter = self.frame().outer;
     const crew& workers = group_->owner().workers();
     do {
       const std::size_t index = part->next.fetch_add(1, std::memory_order_relaxed);
@@ -91,7 +91,7 @@ void run_index_loop(group_state& group, std::size_t count, indexed_body body) {
   group.finish();
   if (const std::size_t left = loop.leftovers(); left > 0) {
     group.owner().count_cancelled(left);
-    group.note_cut_short();
+    group.note({.cut_short = true});
   }
 }
 

@@ -3,6 +3,9 @@
 #include <algorithm>
 #include <new>
 
+#include <flyball/detail/future_state.hpp>
+#include <flyball/detail/group_core.hpp>
+
 namespace flyball::detail {
 
 lane::~lane() {
@@ -29,6 +32,32 @@ std::size_t lane::move_to(lane& home, std::size_t most, bool share) {
   bump(home.back_.tail, moved, std::memory_order_release);
   bump(front_.head, moved);
   return moved;
+}
+
+void lane::queue_forks(forks_to_queue which) {
+  task_id oldest_task = task_id::none;
+  for (std::uint32_t place = 0; place < back_.forks.top(); ++place) {
+    forked_task& one = back_.forks[place];
+    if (one.is_gap()) continue;
+    if (which != forks_to_queue::all && (one.group != nullptr || one.future != nullptr)) {
+      const task_id maker = one.group != nullptr ? one.group->maker() : one.future->maker();
+      if (oldest_task != task_id::none && maker != oldest_task) return;
+      oldest_task = maker;
+    }
+    if (one.group != nullptr) one.group->share_locked();
+    make_room();
+    append(one.future != nullptr ? task(future_ticket(*one.future)) : std::move(one.work));
+    bump(back_.tail, 1, std::memory_order_release);
+    back_.forks.remove(place);
+  }
+}
+
+void lane::lock_and_queue_forks(forks_to_queue which) {
+  const std::lock_guard guard(back_.lock);
+  try {
+    queue_forks(which);
+  } catch (const std::bad_alloc&) {  // NOLINT(bugprone-empty-catch): their makers can run them
+  }
 }
 
 bool lane::take_newest(task& into) {
@@ -115,6 +144,7 @@ void lane::trim() {
   {
     const std::lock_guard guard(back_.lock);
     spares = std::exchange(back_.spares, nullptr);
+    back_.forks.trim();
   }
   free_chain(spares);
   free_chain(front_.returned.exchange(nullptr, std::memory_order_acquire));

@@ -1,5 +1,6 @@
 // One first-in, first-out line of tasks, with a lock at each end. A lane mostly has one producer
 // and is emptied in batches, so both locks stay in their users' caches and cost a few nanoseconds.
+// A worker's lane goes on in a stack of forks, which are newer than all that it has posted in line.
 #pragma once
 
 #include <array>
@@ -14,6 +15,7 @@
 #include <flyball/detail/pinned.hpp>
 #include <flyball/detail/task.hpp>
 
+#include "scheduler/fork_stack.hpp"
 #include "scheduler/spin.hpp"
 
 namespace flyball::detail {
@@ -54,13 +56,28 @@ class lane : pinned {
     return may_exceed;
   }
   void revoke_credit() { back_.granted.store(accepted(), std::memory_order_relaxed); }
+  // Counts a task that is not in the line, or no longer.
+  void take_credit() { bump(back_.accepted); }
+  void return_credit() { back_.accepted.store(accepted() - 1, std::memory_order_relaxed); }
   void post(task&& work) {
+    if (has_forks()) [[unlikely]]
+      queue_forks(forks_to_queue::all);
     make_room();
     if (--back_.until_stamp == 0) stamp(work);
-    bump(back_.accepted);
+    take_credit();
     append(std::move(work));
     // Partner: the acquire in available(), which makes the slot and its block visible.
     bump(back_.tail, 1, std::memory_order_release);
+  }
+
+  // Also under back_lock(). Forks that are queued join the line as tickets, for anyone to take.
+  enum class forks_to_queue : std::uint8_t { of_oldest_task, all };
+  [[nodiscard]] fork_stack& forks() { return back_.forks; }
+  void queue_forks(forks_to_queue which);
+
+  // The same, but it takes the lock, and without memory leaves them where they are.
+  void offer_forks(forks_to_queue which) {
+    if (has_forks()) lock_and_queue_forks(which);
   }
 
   // Takes the oldest task, to run or cancel it.
@@ -89,12 +106,16 @@ class lane : pinned {
   // Frees the blocks that are not in use.
   void trim();
 
+  // Of the line alone.
   [[nodiscard]] bool empty() const {
     return front_.head.load(std::memory_order_relaxed) >=
            back_.tail.load(std::memory_order_acquire);
   }
+  [[nodiscard]] bool has_forks() const { return !back_.forks.empty(); }
+  // In this order, as a fork joins the line before it leaves the stack.
+  [[nodiscard]] bool has_work() const { return has_forks() || !empty(); }
   // Also true during a post. See the wake-up protocol in crew.hpp.
-  [[nodiscard]] bool may_have_work() const { return back_.lock.held() || !empty(); }
+  [[nodiscard]] bool may_have_work() const { return back_.lock.held() || has_work(); }
 
   // Tasks that move between lanes do not change these, so their sums over all lanes are exact.
   [[nodiscard]] std::uint64_t granted() const {
@@ -146,6 +167,7 @@ class lane : pinned {
   }
   void pop_newest(task& into);
   void close_up(std::uint64_t count, const task_filter& chosen, std::vector<task>& into);
+  void lock_and_queue_forks(forks_to_queue which);
   void stamp(task& work);
   void extend();
   void advance();
@@ -161,6 +183,7 @@ class lane : pinned {
     std::atomic<std::uint64_t> tail{0};
     std::atomic<std::uint64_t> accepted{0};
     std::atomic<std::uint64_t> granted{0};
+    fork_stack forks;
     block* spares = nullptr;
     clock::time_point stamped_at;
   } back_;

@@ -1,5 +1,6 @@
 #include <flyball/pool.hpp>
 
+#include <mutex>
 #include <utility>
 
 #include "scheduler/scheduler.hpp"
@@ -40,19 +41,17 @@ void pool::enqueue(detail::task&& work, priority level) {
   scheduler_->post(std::move(work), level, detail::when_full::wait);
 }
 
-bool pool::reserve(seconds timeout) { return scheduler_->reserve(timeout); }
+detail::lane* pool::reserve(seconds timeout, priority level) {
+  return scheduler_->reserve(timeout, level);
+}
 
-void pool::unreserve() noexcept { scheduler_->queue().unreserve(); }
+void pool::unreserve(detail::lane& place) noexcept {
+  const std::lock_guard end(place.back_lock());
+  place.return_credit();
+}
 
-void pool::enqueue_reserved(detail::task&& work, priority level) {
-  const std::shared_ptr<detail::scheduler> owner = scheduler_;  // the task may destroy the pool
-  try {
-    owner->post(std::move(work), level, detail::when_full::exceed);
-  } catch (...) {
-    owner->queue().unreserve();
-    throw;
-  }
-  owner->queue().unreserve();
+void pool::enqueue_reserved(detail::task&& work, detail::lane& place) {
+  scheduler_->post_reserved(std::move(work), place);
 }
 
 timer pool::start_timer(seconds delay, bool repeats, detail::task&& work) {

@@ -82,7 +82,7 @@ scheduler::scheduler(options settings)
       notices_(*this, 1),
       conclusions_(*this, loose_ends_at_once),
       disposals_(*this, loose_ends_at_once),
-      queue_(settings_.queue_capacity),
+      queue_(settings_.queue_capacity, cores_, neighbourhoods::of_this_machine()),
       crew_(*this, settings_, cores_),
       tuner_(*this, cores_) {
   require(settings_.queue_capacity >= 1, "queue_capacity must be at least 1");
@@ -100,20 +100,41 @@ void scheduler::pin_worker(std::size_t number) const {
   if (!processors_.empty()) bind_this_thread({processors_[number % processors_.size()]});
 }
 
+inline bool scheduler::post_in_service(task& work, lane& target, std::unique_lock<spin_lock> end,
+                                       bool may_exceed) {
+  const census now = crew_.count();
+  if (!now.in_service() || !target.find_credit(may_exceed)) [[unlikely]]
+    return false;
+  target.post(std::move(work));
+  if (now.needs_searcher()) wake_after_post(std::move(end));
+  return true;
+}
+
 bool scheduler::post(task&& work, priority level, when_full policy, clock::time_point deadline) {
   require_same_process();
   worker* const self = own_worker();
   lane& target = queue_.lane_for(level, self != nullptr ? &self->reader() : nullptr);
-  {
-    std::unique_lock end(target.back_lock());
-    const census now = crew_.count();
-    if (now.in_service() && target.find_credit(policy >= when_full::exceed)) [[likely]] {
-      target.post(std::move(work));
-      if (now.needs_searcher()) wake_after_post(std::move(end));
-      return true;
-    }
-  }
+  if (post_in_service(work, target, std::unique_lock(target.back_lock()),
+                      policy >= when_full::exceed))
+    return true;
   return post_with_care(std::move(work), target, policy, deadline);
+}
+
+void scheduler::post_reserved(task&& work, lane& target) {
+  std::unique_lock end(target.back_lock());
+  target.return_credit();
+  if (!post_in_service(work, target, std::move(end), true))
+    post_with_care(std::move(work), target, when_full::exceed, clock::time_point::max());
+}
+
+bool scheduler::make_room_for_fork(lane& home, std::unique_lock<spin_lock>& end) {
+  while (!home.has_credit()) {
+    end.unlock();
+    if (!queue_.admit(home)) return false;
+    end.lock();
+  }
+  if (!home.forks().has_room() && !home.forks().grow()) home.queue_forks(lane::forks_to_queue::all);
+  return true;
 }
 
 // The pool's end waits for the lane's lock, but not for what follows.
@@ -145,7 +166,7 @@ bool scheduler::post_with_care(task&& work, lane& target, when_full policy,
       crew_.staff();
       continue;
     }
-    if (queue_.admit(&target)) continue;
+    if (queue_.admit(target)) continue;
     if (policy == when_full::refuse) return false;
     if (wait_for_credit(target, deadline)) continue;
     if (clock::now() >= deadline) return false;
@@ -173,7 +194,7 @@ bool scheduler::wait_for_credit(lane& target, clock::time_point deadline) {
     if (poster != nullptr && poster->stop_token().stop_requested()) return false;
     if (waiting.closes_a_circle()) return false;
     if (queue_.await_room(deadline, backoff)) throw pool_closed();
-    if (queue_.admit(&target)) return true;
+    if (queue_.admit(target)) return true;
   }
   return false;
 }
@@ -185,12 +206,13 @@ bool scheduler::wait_for_credit_in_own_task(lane& target, clock::time_point dead
     return false;
   }
   const blocking_scope waiting;
-  const std::stop_token& stop = *worker::current()->scope();
+  const worker& self = *worker::current();
   clock::time_point give_up = std::min(deadline, clock::now() + 1s);
   bool admitted = false;
-  for (clock::duration backoff{0}; !admitted && clock::now() < give_up && !stop.stop_requested() &&
+  for (clock::duration backoff{0}; !admitted && clock::now() < give_up &&
+                                   !self.is_asked_to_stop() &&
                                    !queue_.await_room(give_up, backoff);) {
-    admitted = queue_.admit(&target);
+    admitted = queue_.admit(target);
     if (crew_.is_held()) give_up = std::min(deadline, clock::now() + 1s);
   }
   if (!admitted && give_up < deadline) jammed_at_ = queue_.departed();
@@ -198,16 +220,27 @@ bool scheduler::wait_for_credit_in_own_task(lane& target, clock::time_point dead
   return admitted;
 }
 
-bool scheduler::reserve(seconds timeout) {
+lane* scheduler::reserve(seconds timeout, priority level) {
   require_same_process();
-  check_open(crew_.count(), own_worker() != nullptr);
-  if (queue_.admit(nullptr)) return true;
-  const clock::time_point deadline = deadline_after(timeout);
-  for (clock::duration backoff{0}; clock::now() < deadline;) {
-    if (queue_.await_room(deadline, backoff)) throw pool_closed();
-    if (queue_.admit(nullptr)) return true;
+  worker* const self = own_worker();
+  lane& target = queue_.lane_for(level, self != nullptr ? &self->reader() : nullptr);
+  std::optional<clock::time_point> deadline;
+  for (clock::duration backoff{0};;) {
+    std::unique_lock end(target.back_lock());
+    const census now = crew_.count();
+    check_open(now, self != nullptr);
+    if (now.staffed() && target.has_credit()) [[likely]] {
+      target.take_credit();
+      return &target;
+    }
+    end.unlock();
+    if (!now.staffed()) crew_.staff();
+    if (queue_.admit(target)) continue;
+    if (!(timeout > seconds(0))) return nullptr;
+    if (!deadline) deadline = deadline_after(timeout);
+    if (clock::now() >= *deadline) return nullptr;
+    if (queue_.await_room(*deadline, backoff)) throw pool_closed();
   }
-  return false;
 }
 
 // A ticket may be the last owner of a result, so they are destroyed outside the queue's locks.
@@ -265,6 +298,7 @@ void scheduler::begin_shutdown(shutdown_mode mode) {
   queue_.turn_away_producers();
   if (stopped()) {
     stop_.request_stop();
+    stop_copies_.request_stop();
     errands_.request_stop();
     empty_queue();
   }

@@ -18,6 +18,7 @@
 #include "scheduler/errands.hpp"
 #include "scheduler/error_box.hpp"
 #include "scheduler/presence.hpp"
+#include "scheduler/stripes.hpp"
 #include "scheduler/system_thread.hpp"
 #include "scheduler/task_queue.hpp"
 #include "scheduler/test_hooks.hpp"
@@ -65,6 +66,8 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   // cancel a little later, so only this says whether work may have been cut short.
   [[nodiscard]] bool stopped() const { return crew_.count().stopped(); }
   [[nodiscard]] const std::stop_token& stop_token() const { return token_; }
+  // The same for a callback that lasts as long as one group, future or call.
+  [[nodiscard]] std::stop_token unshared_stop_token() { return stop_copies_.get_token(); }
   // Stop is requested at any shutdown, also a drain.
   [[nodiscard]] std::stop_token closing_token() const { return closing_.get_token(); }
 
@@ -80,7 +83,25 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   // `deadline` passes. Once the task is in the queue, it may destroy the pool.
   bool post(task&& work, priority level, when_full policy,
             clock::time_point deadline = clock::time_point::max());
-  [[nodiscard]] bool reserve(seconds timeout);
+  // For a worker: calls `add` with its lane's forks, which have room for one more, under the lock.
+  // Returns false if `add` does, or without calling it if the task must be posted in the usual way.
+  template <class F>
+  [[nodiscard]] bool post_fork(worker& self, const F& add) {
+    lane& home = queue_.lane_for(priority::normal, &self.reader());
+    std::unique_lock end(home.back_lock());
+    if (!(home.has_credit() && home.forks().has_room()) && !make_room_for_fork(home, end))
+      return false;
+    const census now = crew_.count();
+    if (now.stopped() || !add(home.forks())) return false;
+    home.take_credit();
+    end.unlock();
+    if (now.needs_searcher()) crew_.wake_one();
+    return true;
+  }
+  // Sets a place aside in the lane that it returns, or returns null if none comes free in time.
+  [[nodiscard]] lane* reserve(seconds timeout, priority level);
+  // The place is free again if this throws.
+  void post_reserved(task&& work, lane& target);
   void count_cancelled(std::uint64_t tasks) { cancelled_ += tasks; }
 
   // Takes spent tickets out of the queue if they have become most of it.
@@ -113,6 +134,9 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
 
   // For a pool that has no thread yet or is closed, and a lane that has no credit.
   bool post_with_care(task&& work, lane& target, when_full policy, clock::time_point deadline);
+  [[nodiscard]] bool post_in_service(task& work, lane& target, std::unique_lock<spin_lock> end,
+                                     bool may_exceed);
+  [[nodiscard]] bool make_room_for_fork(lane& home, std::unique_lock<spin_lock>& end);
   void wake_after_post(std::unique_lock<spin_lock> end);
   // Each returns true once the lane has been given credit, or false at the deadline or if waiting
   // could hang.
@@ -132,6 +156,7 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   std::stop_source closing_;
   std::stop_source stop_;
   std::stop_token token_ = stop_.get_token();
+  striped_stop_source stop_copies_;
   std::atomic<bool> task_awaits_room_{false};
   std::atomic<std::uint64_t> jammed_at_{~std::uint64_t{0}};
   std::atomic<std::uint64_t> cancelled_{0};

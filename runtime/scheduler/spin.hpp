@@ -43,25 +43,34 @@ inline void relax() {
 #endif
 }
 
+// Called between the looks of a wait that should be short.
+class spin_wait {
+ public:
+  void operator()() {
+    constexpr int spins = 64;
+    constexpr int yields = 256;
+    if (tries_ < spins) {
+      relax();
+    } else if (tries_ < yields) {
+      std::this_thread::yield();
+    } else {  // the other thread may have a lower priority
+      std::this_thread::sleep_for(std::chrono::microseconds(50));
+    }
+    tries_ = std::min(tries_ + 1, yields);
+  }
+
+ private:
+  int tries_ = 0;
+};
+
 class spin_lock {
  public:
   // Sequentially consistent: the wake-up protocol in crew.hpp uses it as its store.
   [[nodiscard]] bool try_lock() { return !held_.exchange(true, std::memory_order_seq_cst); }
 
   void lock() {
-    constexpr int spins = 64;
-    constexpr int yields = 256;
-    for (int tries = 0; !try_lock();) {
-      for (; held_.load(std::memory_order_relaxed); ++tries) {
-        if (tries < spins) {
-          relax();
-        } else if (tries < yields) {
-          std::this_thread::yield();
-        } else {  // the holder may have a lower priority
-          std::this_thread::sleep_for(std::chrono::microseconds(50));
-        }
-      }
-    }
+    if (!try_lock()) [[unlikely]]
+      contend();
   }
 
   // Partner: the exchange in try_lock() and the load in held().
@@ -69,6 +78,10 @@ class spin_lock {
   [[nodiscard]] bool held() const { return held_.load(std::memory_order_seq_cst); }
 
  private:
+  [[gnu::noinline]] void contend() {
+    for (spin_wait pause; held_.load(std::memory_order_relaxed) || !try_lock();) pause();
+  }
+
   std::atomic<bool> held_{false};
 };
 

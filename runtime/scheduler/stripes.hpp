@@ -6,6 +6,8 @@
 #include <bit>
 #include <cstddef>
 #include <memory>
+#include <mutex>
+#include <stop_token>
 #include <thread>
 #include <vector>
 
@@ -20,13 +22,52 @@ namespace flyball::detail {
   return count;
 }
 
+// From 1, in the order in which threads first ask.
+[[nodiscard]] inline unsigned number_of_this_thread() {
+  static constinit std::atomic<unsigned> threads{0};
+  static constinit thread_local unsigned mine = 0;
+  if (mine == 0) mine = ++threads;
+  return mine;
+}
+
 // Threads get the stripes in turn and keep them, so several may have the same.
 [[nodiscard]] inline std::size_t stripe_of_this_thread() {
-  static constinit std::atomic<std::size_t> threads{0};
-  static constinit thread_local std::size_t mine = 0;  // counted from 1
-  if (mine == 0) mine = 1 + threads++ % stripe_count();
-  return mine - 1;
+  return number_of_this_thread() & (stripe_count() - 1);
 }
+
+// A stop source for many threads' short-lived callbacks, each of which locks its token's state.
+class striped_stop_source {
+ public:
+  // Each state is allocated by the first thread to use it, and so away from the others.
+  [[nodiscard]] std::stop_token get_token() {
+    stripe& mine = stripes_[stripe_of_this_thread()];
+    const std::lock_guard guard(mine.lock);
+    if (!mine.source.stop_possible()) {
+      mine.source = std::stop_source();
+      if (mine.stopped) mine.source.request_stop();
+    }
+    return mine.source.get_token();
+  }
+
+  void request_stop() noexcept {
+    for (stripe& one : stripes_) {
+      std::unique_lock guard(one.lock);
+      one.stopped = true;
+      std::stop_source source = one.source;
+      guard.unlock();
+      source.request_stop();
+    }
+  }
+
+ private:
+  struct alignas(cache_line) stripe {
+    spin_lock lock;
+    bool stopped = false;
+    std::stop_source source{std::nostopstate};
+  };
+
+  std::vector<stripe> stripes_{stripe_count()};
+};
 
 // Hands out owners of one object, with a reference count for each stripe.
 template <class T>

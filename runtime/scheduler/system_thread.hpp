@@ -58,6 +58,8 @@ class system_thread {
   void join() noexcept;
   [[nodiscard]] bool try_join() noexcept;
   void detach() noexcept;
+  // For a thread that will make a handle to itself.
+  void release() noexcept { id_.reset(); }
 
  private:
   std::optional<pthread_t> id_;

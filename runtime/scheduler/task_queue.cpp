@@ -6,44 +6,100 @@
 
 namespace flyball::detail {
 
-task_queue::task_queue(std::size_t capacity)
-    : capacity_(static_cast<std::int64_t>(
+namespace {
+
+constexpr unsigned lanes_per_share = 4;
+
+unsigned shares_for(std::size_t cores) {
+  return static_cast<unsigned>(std::bit_ceil(std::clamp<std::size_t>(
+      cores, lane_set::word_bits / lanes_per_share, lane_set::most_lanes / lanes_per_share)));
+}
+
+}  // namespace
+
+task_queue::task_queue(std::size_t capacity, std::size_t cores, const neighbourhoods& machine)
+    : shares_(shares_for(cores)),
+      lanes_(std::size_t{lanes_per_share} * shares_),
+      used_(lanes_per_share * shares_),
+      machine_(&machine),
+      places_(lanes_.size()),
+      capacity_(static_cast<std::int64_t>(
           std::min<std::uint64_t>(capacity, std::numeric_limits<std::int64_t>::max() / 2))),
-      departures_per_wake_(std::max<std::int64_t>(1, capacity_ / 4)) {}
+      departures_per_wake_(std::max<std::int64_t>(1, capacity_ / 4)),
+      spent_(shares_) {}
 
 template <class Self, class Test>
 bool task_queue::any_used(Self& self, Test test) {
-  for (std::uint64_t left = self.used_.load(); left != 0; left &= left - 1) {
-    if (test(self.lanes_[static_cast<std::size_t>(std::countr_zero(left))])) return true;
-  }
-  return false;
+  return self.used_.any_of([&](unsigned index) { return test(self.lanes_[index]); });
+}
+
+// Each starts its rounds at its own lane, so that thieves do not all meet at one.
+task_queue::reader task_queue::reader_for(std::size_t worker) {
+  const unsigned index =
+      first_home() + static_cast<unsigned>(worker % (lanes_.size() - first_home()));
+  return {.home = &lanes_[index],
+          .home_index = index,
+          .cursor = index,
+          .chance = std::minstd_rand(index)};
+}
+
+void task_queue::note_place(const reader& worker, unsigned processor) {
+  std::atomic<unsigned>& place = places_[worker.home_index];
+  if (place.load(std::memory_order_relaxed) != processor)
+    place.store(processor, std::memory_order_relaxed);
+}
+
+// Now and then it keeps to the lane that it has found, so that a far one is not starved.
+unsigned task_queue::nearest_with_work(reader& worker, unsigned found) const {
+  constexpr unsigned steals_per_blind_one = 8;
+  if (!heeds_places() || worker.chance() % steals_per_blind_one == 0) return found;
+  const unsigned here = places_[worker.home_index].load(std::memory_order_relaxed);
+  const auto distance_to = [&](unsigned index) {
+    return machine_->distance(here, places_[index].load(std::memory_order_relaxed));
+  };
+  unsigned least = distance_to(found);
+  used_.any_of(
+      [&](unsigned index) {
+        if (index < first_home() || index == worker.home_index) return false;
+        if (const unsigned distance = distance_to(index);
+            distance < least && lanes_[index].has_work()) {
+          least = distance;
+          found = index;
+        }
+        return least == 0;
+      },
+      found);
+  return found;
 }
 
 bool task_queue::take_elsewhere(reader& worker, std::size_t batch, task& into, bool& moved) {
+  // Those of a task that has ended without waiting for them.
+  worker.home->offer_forks(lane::forks_to_queue::all);
   // What is claimed goes behind what the home lane holds, which keeps each producer's order.
   const bool via_home = batch > 1 || !worker.home->empty();
   worker.home_streak = 0;
-  const std::uint64_t others = used_.load(std::memory_order_acquire) &
-                               ~(std::uint64_t{1} << high_lane | std::uint64_t{1} << low_lane |
-                                 std::uint64_t{1} << index_of(*worker.home));
-  const unsigned from = (worker.cursor + 1) % lane_count;
-  for (std::uint64_t left = std::rotr(others, static_cast<int>(from)); left != 0;
-       left &= left - 1) {
-    worker.cursor = (from + static_cast<unsigned>(std::countr_zero(left))) % lane_count;
-    lane& source = lanes_[worker.cursor];
-    if (!via_home) {
-      worker.claimed = 1;
-      if (source.take(into)) return true;
-      continue;
-    }
-    worker.claimed =
-        source.move_to(use(index_of(*worker.home)), batch, worker.cursor >= first_home);
-    if (worker.claimed > 0) {
-      moved = true;
-      break;
-    }
-  }
+  const auto claim_from = [&](unsigned index) {
+    if (index < first_outside || index == worker.home_index) return false;
+    worker.cursor = index;
+    const bool steals = index >= first_home();
+    if (steals && !lanes_[index].has_work()) return false;
+    lane& source = lanes_[steals ? nearest_with_work(worker, index) : index];
+    if (steals && source.empty()) source.offer_forks(lane::forks_to_queue::of_oldest_task);
+    worker.claimed = via_home ? source.move_to(use(worker.home_index), batch, steals)
+                              : static_cast<std::size_t>(source.take(into));
+    return worker.claimed > 0;
+  };
+  const bool claimed = used_.any_of(claim_from, worker.cursor + 1);
+  if (claimed && !via_home) return true;
+  moved = moved || claimed;
   return worker.home->take(into);
+}
+
+void task_queue::queue_all_forks() {
+  any_used(*this, [](lane& one) {
+    one.offer_forks(lane::forks_to_queue::all);
+    return false;
+  });
 }
 
 bool task_queue::take_ranked(reader& worker, std::size_t batch, task& into, bool& moved) {
@@ -66,7 +122,10 @@ bool task_queue::take_ranked(reader& worker, std::size_t batch, task& into, bool
 }
 
 bool task_queue::take_any(task& into) {
-  return any_used(*this, [&](lane& one) { return one.take(into); });
+  return any_used(*this, [&](lane& one) {
+    one.offer_forks(lane::forks_to_queue::all);
+    return one.take(into);
+  });
 }
 
 std::vector<task> task_queue::extract(const task_filter& chosen) {
@@ -91,6 +150,7 @@ task task_queue::extract_one(const task_filter& chosen, reader& worker) {
 
 // Each is counted off before it has left, so that its place is never free twice.
 std::vector<task> task_queue::take_spent() {
+  queue_all_forks();
   return extract([this](task& one) {
     const bool is_spent = one.spent();
     if (is_spent) count_spent(-1);
@@ -139,23 +199,24 @@ void task_queue::note_departure(reader& worker) {
   }
 }
 
-// Never too high: what frees room is read before what takes it. A reservation ends after its task
-// is counted in a lane, so it is read first. The one exception is a spent ticket in a worker's
-// hands, which has left its lane and is yet to be counted off.
+// Never too high: what frees room is read before what takes it. The one exception is a spent ticket
+// in a worker's hands, which has left its lane and is yet to be counted off.
 std::int64_t task_queue::room() const {
   const std::uint64_t gone = departed();
   const std::int64_t freed = spent();
-  const std::int64_t reserved = reserved_.load(std::memory_order_acquire);
   std::uint64_t granted = 0;
   any_used(*this, [&](const lane& one) {
     granted += one.granted();
     return false;
   });
-  return capacity_ + freed - reserved - static_cast<std::int64_t>(granted - gone);
+  return capacity_ + freed - static_cast<std::int64_t>(granted - gone);
 }
 
-bool task_queue::admit(lane* target) {
+bool task_queue::admit(lane& target) {
   constexpr std::int64_t largest_grant = 1024;
+  // So that producers which keep trying a full queue do not queue for the mutex.
+  if (!any_used(*this, [](const lane& one) { return one.has_credit(); }) && room() <= 0)
+    return false;
   const std::lock_guard guard(admission_);
   std::int64_t free = room();
   if (free <= 0) {
@@ -169,12 +230,8 @@ bool task_queue::admit(lane* target) {
     free = room();
   }
   if (free <= 0) return false;
-  if (target == nullptr) {
-    ++reserved_;
-  } else {
-    const std::lock_guard end(target->back_lock());
-    target->grant(static_cast<std::uint64_t>(std::clamp<std::int64_t>(free / 2, 1, largest_grant)));
-  }
+  const std::lock_guard end(target.back_lock());
+  target.grant(static_cast<std::uint64_t>(std::clamp<std::int64_t>(free / 2, 1, largest_grant)));
   return true;
 }
 
@@ -212,7 +269,7 @@ bool task_queue::may_have_work() const {
 }
 
 bool task_queue::empty() const {
-  return !any_used(*this, [](const lane& one) { return !one.empty(); });
+  return !any_used(*this, [](const lane& one) { return one.has_work(); });
 }
 
 std::uint64_t task_queue::departed() const {

@@ -1,17 +1,20 @@
 // All of a pool's lanes, and the bound on their total.
 #pragma once
 
-#include <array>
 #include <atomic>
 #include <condition_variable>
 #include <cstddef>
 #include <cstdint>
 #include <mutex>
+#include <random>
 #include <vector>
 
 #include <flyball/priority.hpp>
 
 #include "scheduler/lane.hpp"
+#include "scheduler/lane_set.hpp"
+#include "scheduler/stripes.hpp"
+#include "scheduler/topology.hpp"
 
 namespace flyball::detail {
 
@@ -20,6 +23,7 @@ class task_queue {
   // A worker's place in the queue's rotations.
   struct reader {
     lane* home = nullptr;
+    unsigned home_index = 0;
     unsigned cursor = 0;
     unsigned high_streak = 0;
     unsigned low_passed = 0;
@@ -29,26 +33,27 @@ class task_queue {
     std::uint32_t departures = 0;  // not yet told to blocked producers
     std::uint32_t buried = 0;      // spent tickets that it could not drop
     std::size_t claimed = 0;       // by the latest batch
+    std::minstd_rand chance{};
   };
 
-  explicit task_queue(std::size_t capacity);
+  // It has four lanes for each core, and at least 64. `machine` must outlive it.
+  task_queue(std::size_t capacity, std::size_t cores, const neighbourhoods& machine);
 
   // Lanes are shared when there are more threads than lanes.
   [[nodiscard]] lane& lane_for(priority level, const reader* worker) {
     if (level != priority::normal) return use(level == priority::high ? high_lane : low_lane);
-    return worker != nullptr ? use(index_of(*worker->home)) : use(outside_lane());
+    return use(worker != nullptr ? worker->home_index : first_outside + own_share());
   }
-  [[nodiscard]] reader reader_for(std::size_t worker) {
-    return {.home = &lanes_[first_home + worker % (lanes_.size() - first_home)]};
-  }
+  [[nodiscard]] reader reader_for(std::size_t worker);
+  // Thieves prefer the lanes of workers that were last seen near them.
+  [[nodiscard]] bool heeds_places() const { return machine_->matter(); }
+  void note_place(const reader& worker, unsigned processor);
 
   // The next task for a worker, claiming up to `batch` at once. Sets `moved` if it has left claimed
   // tasks in its home lane, which is a post as far as waking others goes.
   [[nodiscard]] bool take(reader& worker, std::size_t batch, task& into, bool& moved) {
-    constexpr std::uint64_t ranked = 1U << high_lane | 1U << low_lane;
-    const bool found = (used_.load(std::memory_order_relaxed) & ranked) != 0
-                           ? take_ranked(worker, batch, into, moved)
-                           : take_normal(worker, batch, into, moved);
+    const bool found = used_.has_any_below(first_outside) ? take_ranked(worker, batch, into, moved)
+                                                          : take_normal(worker, batch, into, moved);
     if (found && awaited_departures_.load(std::memory_order_relaxed) > 0) note_departure(worker);
     return found;
   }
@@ -63,7 +68,7 @@ class task_queue {
   // out counts it off.
   void count_spent(std::int64_t tickets) {
     if (!ever_spent_.load(std::memory_order_relaxed)) ever_spent_ = true;
-    spent_[outside_lane() - first_outside].count += tickets;
+    spent_[own_share()].count += tickets;
   }
   // Whether they are at least half of all, which pays for a pass through the whole queue.
   [[nodiscard]] bool is_cluttered() const { return ever_spent_ && is_half_spent(); }
@@ -73,9 +78,8 @@ class task_queue {
   // Returns whether so many others have stayed behind that it is time to ask is_cluttered().
   [[nodiscard]] bool drop_spent(reader& worker, std::int64_t uncounted);
 
-  // Gives a lane credit, or with null sets one place aside. False if the queue is full.
-  [[nodiscard]] bool admit(lane* target);
-  void unreserve() { reserved_.fetch_sub(1, std::memory_order_release); }
+  // Gives a lane credit. False if the queue is full.
+  [[nodiscard]] bool admit(lane& target);
   // Waits until admit() may succeed or the deadline has passed, and may return early. Returns
   // true if producers are being turned away.
   bool await_room(clock::time_point deadline, clock::duration& backoff);
@@ -94,22 +98,12 @@ class task_queue {
   static constexpr unsigned high_lane = 0;
   static constexpr unsigned low_lane = 1;
   static constexpr unsigned first_outside = 2;
-  static constexpr unsigned first_home = 16;
-  static constexpr unsigned lane_count = 64;
 
-  [[nodiscard]] static unsigned outside_lane() {
-    static std::atomic<unsigned> threads{0};
-    thread_local unsigned mine = 0;
-    if (mine == 0) mine = first_outside + threads++ % (first_home - first_outside);
-    return mine;
-  }
-  [[nodiscard]] unsigned index_of(const lane& one) const {
-    return static_cast<unsigned>(&one - lanes_.data());
-  }
-  // Sequentially consistent, as the first step of a post. Partner: may_have_work().
+  // The calling thread's place among the outside lanes, and among the counts of spent tickets.
+  [[nodiscard]] unsigned own_share() const { return number_of_this_thread() & (shares_ - 1); }
+  [[nodiscard]] unsigned first_home() const { return first_outside + shares_; }
   [[nodiscard]] lane& use(unsigned index) {
-    const std::uint64_t bit = std::uint64_t{1} << index;
-    if ((used_.load() & bit) == 0) used_.fetch_or(bit);
+    used_.add(index);
     return lanes_[index];
   }
 
@@ -123,6 +117,8 @@ class task_queue {
     return take_elsewhere(worker, batch, into, moved);
   }
   [[nodiscard]] bool take_elsewhere(reader& worker, std::size_t batch, task& into, bool& moved);
+  [[nodiscard]] unsigned nearest_with_work(reader& worker, unsigned found) const;
+  void queue_all_forks();
   [[nodiscard]] bool take_ranked(reader& worker, std::size_t batch, task& into, bool& moved);
   void note_departure(reader& worker);
   [[nodiscard]] std::int64_t room() const;
@@ -133,8 +129,11 @@ class task_queue {
   template <class Self, class Test>
   static bool any_used(Self& self, Test test);
 
-  std::array<lane, lane_count> lanes_;
-  alignas(cache_line) std::atomic<std::uint64_t> used_{0};  // a bit for each lane ever posted to
+  alignas(cache_line) unsigned shares_;  // a power of two
+  std::vector<lane> lanes_;
+  lane_set used_;
+  const neighbourhoods* machine_;
+  std::vector<std::atomic<unsigned>> places_;  // by lane: its worker's processor
   std::atomic<bool> ever_spent_{false};
   std::int64_t capacity_;
   // Waking a producer for each free place would cost a system call per task.
@@ -143,12 +142,11 @@ class task_queue {
   struct alignas(cache_line) share_of_spent {
     std::atomic<std::int64_t> count{0};
   };
-  std::array<share_of_spent, first_home - first_outside> spent_;  // only their sum has a meaning
+  std::vector<share_of_spent> spent_;  // only their sum has a meaning
 
   alignas(cache_line) std::atomic<std::int64_t> awaited_departures_{0};
   alignas(cache_line) std::mutex admission_;
   std::condition_variable roomy_;
-  std::atomic<std::int64_t> reserved_{0};
   std::size_t waiting_ = 0;
   bool turning_away_ = false;
 };

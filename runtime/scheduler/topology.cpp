@@ -9,6 +9,7 @@
 #include <sstream>
 #include <string>
 #include <thread>
+#include <utility>
 
 #include "support/text.hpp"
 
@@ -17,20 +18,28 @@ namespace {
 
 using bitmap = std::unique_ptr<hwloc_bitmap_s, decltype(&hwloc_bitmap_free)>;
 
+// Null if it fails. Without a description it is this machine's.
+hwloc_topology_t load_topology(const std::string& synthetic = {}) {
+  hwloc_topology_t topology = nullptr;
+  if (hwloc_topology_init(&topology) != 0) return nullptr;
+  hwloc_topology_set_all_types_filter(topology, HWLOC_TYPE_FILTER_KEEP_NONE);
+  for (const auto type : {HWLOC_OBJ_CORE, HWLOC_OBJ_L2CACHE, HWLOC_OBJ_L3CACHE, HWLOC_OBJ_PACKAGE})
+    hwloc_topology_set_type_filter(topology, type, HWLOC_TYPE_FILTER_KEEP_ALL);
+  // A NUMA node that is smaller than a package hangs from one of these.
+  hwloc_topology_set_type_filter(topology, HWLOC_OBJ_GROUP, HWLOC_TYPE_FILTER_KEEP_STRUCTURE);
+  // The allowed set can change later, and the thread's binding always reflects it.
+  hwloc_topology_set_flags(
+      topology, HWLOC_TOPOLOGY_FLAG_INCLUDE_DISALLOWED | HWLOC_TOPOLOGY_FLAG_DONT_CHANGE_BINDING);
+  if ((synthetic.empty() || hwloc_topology_set_synthetic(topology, synthetic.c_str()) == 0) &&
+      hwloc_topology_load(topology) == 0)
+    return topology;
+  hwloc_topology_destroy(topology);
+  return nullptr;
+}
+
 // Loading takes milliseconds, so it is done once. Never destroyed, as static pools use it at exit.
 hwloc_topology_t machine() {
-  static hwloc_topology* const loaded = [] {
-    hwloc_topology_t topology = nullptr;
-    if (hwloc_topology_init(&topology) != 0) return hwloc_topology_t{};
-    hwloc_topology_set_all_types_filter(topology, HWLOC_TYPE_FILTER_KEEP_NONE);
-    hwloc_topology_set_type_filter(topology, HWLOC_OBJ_CORE, HWLOC_TYPE_FILTER_KEEP_ALL);
-    // The allowed set can change later, and the thread's binding always reflects it.
-    hwloc_topology_set_flags(
-        topology, HWLOC_TOPOLOGY_FLAG_INCLUDE_DISALLOWED | HWLOC_TOPOLOGY_FLAG_DONT_CHANGE_BINDING);
-    if (hwloc_topology_load(topology) == 0) return topology;
-    hwloc_topology_destroy(topology);
-    return hwloc_topology_t{};
-  }();
+  static hwloc_topology* const loaded = load_topology();
   return loaded;
 }
 
@@ -82,6 +91,45 @@ std::optional<double> quota_in(const std::filesystem::path& folder, bool unified
 
 }  // namespace
 
+neighbourhoods::neighbourhoods(hwloc_topology* topology) {
+  constexpr std::array<hwloc_obj_type_t, kinds> types{HWLOC_OBJ_L2CACHE, HWLOC_OBJ_L3CACHE,
+                                                      HWLOC_OBJ_NUMANODE, HWLOC_OBJ_PACKAGE};
+  if (topology == nullptr) return;
+  const int processors = hwloc_get_nbobjs_by_type(topology, HWLOC_OBJ_PU);
+  for (std::size_t kind = 0; kind < kinds; ++kind) {
+    // One for all, or one for each, tells nothing.
+    const int count = hwloc_get_nbobjs_by_type(topology, types[kind]);
+    if (count <= 1 || count >= processors) continue;
+    hwloc_obj_t domain = nullptr;
+    while ((domain = hwloc_get_next_obj_by_type(topology, types[kind], domain)) != nullptr) {
+      for (int unit = -1; (unit = hwloc_bitmap_next(domain->cpuset, unit)) >= 0;) {
+        const auto number = static_cast<std::size_t>(unit);
+        domains_.resize(std::max(domains_.size(), number + 1));
+        domains_[number][kind] = domain->logical_index;
+      }
+    }
+  }
+}
+
+const neighbourhoods& neighbourhoods::of_this_machine() {
+  static const auto* const found = new neighbourhoods(machine());
+  return *found;
+}
+
+neighbourhoods neighbourhoods::synthetic(const std::string& description) {
+  const std::unique_ptr<hwloc_topology, decltype(&hwloc_topology_destroy)> topology(
+      load_topology(description), hwloc_topology_destroy);
+  return neighbourhoods(topology.get());
+}
+
+unsigned neighbourhoods::distance(unsigned one, unsigned other) const {
+  if (std::max(one, other) >= domains_.size()) return kinds;
+  unsigned apart = 0;
+  for (std::size_t kind = 0; kind < kinds; ++kind)
+    apart += domains_[one][kind] != domains_[other][kind] ? 1U : 0U;
+  return apart;
+}
+
 std::vector<unsigned> allowed_processors() {
   std::vector<hwloc_obj_t> found;
   const bitmap allowed(hwloc_bitmap_alloc(), hwloc_bitmap_free);
@@ -93,10 +141,10 @@ std::vector<unsigned> allowed_processors() {
       found.push_back(unit);
     }
   }
-  const auto sibling = [](hwloc_obj_t unit) {
-    return unit->parent->type == HWLOC_OBJ_CORE ? unit->sibling_rank : 0;
-  };
-  std::ranges::stable_sort(found, {}, sibling);
+  std::ranges::sort(found, {}, [](hwloc_obj_t unit) {
+    return std::pair(unit->parent->type == HWLOC_OBJ_CORE ? unit->sibling_rank : 0,
+                     unit->logical_index);
+  });
   std::vector<unsigned> processors(found.size());
   std::ranges::transform(found, processors.begin(), &hwloc_obj::os_index);
   return processors;

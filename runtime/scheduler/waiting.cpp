@@ -18,6 +18,8 @@ bool await_in_own_task(worker& self, awaited& what, clock::time_point deadline) 
     if (self.has_turn() && what.run_unstarted(self)) continue;
     if (self.owner().stopped()) what.cut_off();
     if (!what.has_unstarted()) {
+      self.linger_for(what);
+      if (what.over()) break;
       const blocking_scope stand_in;
       what.sleep_until(deadline, true);
     } else if (const turn mine(self, [&what] { return what.has_unstarted(); }); mine) {
@@ -29,7 +31,7 @@ bool await_in_own_task(worker& self, awaited& what, clock::time_point deadline) 
 
 bool await_in_other_task(scheduler& target, awaited& what, clock::time_point deadline) {
   const bool timed = deadline != clock::time_point::max();
-  foreign_wait waiting(target, {.needs = &what, .what = &what, .timed = timed});
+  foreign_wait waiting(target, {.needs = what.identity(), .what = &what, .timed = timed});
   while (!what.over() && clock::now() < deadline) {
     if (worker* const guest = waiting.break_jam(!timed && what.has_unstarted())) {
       const guest_visit abroad(*guest);

@@ -1,12 +1,16 @@
 #include "scheduler/worker.hpp"
 
+#include <sched.h>
+
 #include <algorithm>
 #include <cmath>
 #include <mutex>
+#include <new>
 #include <thread>
 #include <utility>
 
 #include "control/bounds.hpp"
+#include "scheduler/group_state.hpp"
 #include "scheduler/scheduler.hpp"
 #include "scheduler/thread_values.hpp"
 
@@ -50,7 +54,10 @@ void spin_until(clock::time_point until) {
 }  // namespace
 
 worker::worker(scheduler& owner, std::size_t number)
-    : owner_(&owner), number_(number), reader_(owner.queue().reader_for(number)) {}
+    : owner_(&owner),
+      board_(&owner.workers()),
+      number_(number),
+      reader_(owner.queue().reader_for(number)) {}
 
 void worker::run() {
   const thread_value_scope values;
@@ -58,6 +65,7 @@ void worker::run() {
   owner_->pin_worker(number_);
   history_ = record::blank;
   serve();
+  blocks_.clear();
   current() = nullptr;
   if (const auto& hook = owner_->settings().on_worker_stop)
     owner_->errors()->guard([&] { hook(number_); });
@@ -68,7 +76,7 @@ std::optional<clock::time_point> worker::start_up() {
   const auto& hook = owner_->settings().on_worker_start;
   if (!hook) return clock::now();
   owner_->workers().step_aside(*this);
-  frame_ = {};
+  outermost_ = {};
   blocking_depth_ = 1;
   blocked_at_ = clock::now();
   owner_->errors()->guard([&] { hook(number_); });
@@ -107,6 +115,11 @@ void worker::wait_for_post() {
   }
 }
 
+void worker::note_place() {
+  task_queue& queue = owner_->queue();
+  if (queue.heeds_places()) queue.note_place(reader_, static_cast<unsigned>(sched_getcpu()));
+}
+
 bool worker::take(task& into) {
   bool moved = false;
   const bool found = owner_->queue().take(reader_, batch_, into, moved);
@@ -117,6 +130,7 @@ bool worker::take(task& into) {
 bool worker::search(task& into, clock::time_point since) {
   const crew& workers = owner_->workers();
   const clock::time_point began = clock::now();
+  note_place();
   if (batch_ > 1 && reader_.claimed > 1 && workers.may_spin()) spin_until(since + batch_wait);
   bool found = false;
   for (;;) {
@@ -140,7 +154,7 @@ bool worker::work(task& next) {
       const std::lock_guard guard(books_);
       waits_.add(waited, wait_sample::weight(stamp));
     }
-    frame_ = {};
+    outermost_ = {};
     execute(next);
     const bool failed = untimed_failures_ > 0;
     keep_books();
@@ -164,9 +178,7 @@ void worker::keep_books() {
     workers.readmit(*this);
     timed_until_ = clock::now();  // a stuck task's time was not counted as busy either
   }
-  if (untimed_successes_ >= stride_ || untimed_failures_ > 0 || seen_tick_ != workers.tick()) {
-    checkpoint();
-  }
+  time_if_due();
 }
 
 void worker::execute(task& work) {
@@ -180,52 +192,60 @@ void worker::execute(task& work) {
 }
 
 const std::stop_token& worker::stop_token() {
-  frame_.heeds_stop = true;
-  return *scope();
+  frame_->heeds_stop = true;
+  if (frame_->stop != nullptr) return *frame_->stop;
+  try {
+    if (frame_->local_group != nullptr) return frame_->local_group->share().token();
+  } catch (const std::bad_alloc&) {  // NOLINT(bugprone-empty-catch): the pool's has to do
+  }
+  return owner_->stop_token();
 }
 
-const std::stop_token* worker::scope() const {
-  return frame_.stop != nullptr ? frame_.stop : &owner_->stop_token();
+bool worker::is_asked_to_stop() const {
+  if (frame_->stop != nullptr) return frame_->stop->stop_requested();
+  return (frame_->local_group != nullptr && frame_->local_group->is_stopped()) ||
+         owner_->stop_token().stop_requested();
 }
 
 bool worker::fail_by_exception() noexcept {
   const std::exception_ptr error = std::current_exception();
-  const bool was_stopped = owner_->stopped() || scope()->stop_requested();
+  const bool was_stopped = owner_->stopped() || is_asked_to_stop();
   if (was_stopped && (is_a<task_cancelled>(error) || is_a<pool_closed>(error))) {
-    if (!std::exchange(frame_.booked, true)) owner_->count_cancelled(1);
+    if (!std::exchange(frame_->booked, true)) owner_->count_cancelled(1);
     return false;
   }
-  if (frame_.result == outcome::success) frame_.result = outcome::failure;
+  if (frame_->result == outcome::success) frame_->result = outcome::failure;
   return true;
 }
 
-shutdown_effect worker::judge_effect(bool threw) const {
-  if (frame_.heeds_stop && owner_->stopped()) return shutdown_effect::cut_short;
-  return threw || frame_.met == shutdown_effect::cut_short ? frame_.met : shutdown_effect::none;
-}
-
 void worker::pass_up(shutdown_effect effect) {
-  if (worker* const self = current()) self->frame_.met = std::max(self->frame_.met, effect);
+  if (worker* const self = current()) self->frame_->met = std::max(self->frame_->met, effect);
 }
 
 bool worker::is_within(const awaited& whole) const {
-  for (const task_frame* frame = &frame_; frame != nullptr; frame = frame->outer) {
-    if (frame->part_of == &whole) return true;
+  for (const task_frame* frame = frame_; frame != nullptr; frame = frame->outer) {
+    if (frame->part_of == whole.identity()) return true;
   }
   return false;
 }
 
 void worker::skip_ticket() {
-  frame_.booked = true;
+  frame_->booked = true;
   owner_->queue().count_spent(-1);
 }
 
-bool worker::has_turn() {
-  // So that tasks which never end share the slots with those in line.
+// So that tasks which never end share the slots with those in line.
+bool worker::turn_is_young() const {
   constexpr clock::duration longest_turn = 50ms;
-  const census now = owner_->workers().count();
-  return !is_excused() && !now.over_limit() &&
-         (!now.has_line() || clock::now() - turn_began_ < longest_turn);
+  return clock::now() - turn_began_ < longest_turn;
+}
+
+void worker::linger_for(const awaited& what) const {
+  const crew& workers = owner_->workers();
+  if (task_time_ > longest_search || is_excused() || !workers.has_spare_core()) return;
+  for (const clock::time_point until = clock::now() + longest_search;
+       !what.over() && !workers.must_yield() && clock::now() < until;)
+    relax();
 }
 
 turn::turn(worker& self, const std::function<bool()>& still_wanted) : self_(&self) {
@@ -253,7 +273,7 @@ void worker::drop_spent(bool uncounted) {
 }
 
 void worker::begin_visit() {
-  frame_ = {};
+  outermost_ = {};
   timed_until_ = clock::now();
 }
 
@@ -263,22 +283,16 @@ void worker::end_visit() {
   owner_->workers().see_off(*this);
 }
 
-void worker::book() {
-  if (std::exchange(frame_.booked, true)) return;
-  if (frame_.result == outcome::success) {
-    bump(succeeded_);
-    ++untimed_successes_;
-    untimed_work_ += frame_.weight;
-  } else if (frame_.result == outcome::bad_item) {
-    bump(failed_);
+void worker::book_failure() {
+  bump(failed_);
+  if (frame_->result == outcome::bad_item) {
     bump(bad_items_);
     ++untimed_successes_;
     ++untimed_bad_items_;
-    untimed_work_ += frame_.weight;
+    untimed_work_ += frame_->weight;
   } else {
-    bump(failed_);
     ++untimed_failures_;
-    untimed_overloads_ += frame_.result == outcome::overloaded ? 1 : 0;
+    untimed_overloads_ += frame_->result == outcome::overloaded ? 1 : 0;
   }
 }
 
@@ -291,6 +305,7 @@ void worker::checkpoint() {
   const std::uint32_t failures = std::exchange(untimed_failures_, 0);
   const std::uint32_t overloads = std::exchange(untimed_overloads_, 0);
   if (successes + failures == 0) return;
+  note_place();
 
   task_time_ = span / (successes + failures);
   const bool expected_tiny = stride_ > 1 && successes + failures > 1;

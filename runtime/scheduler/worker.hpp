@@ -5,20 +5,25 @@
 #include <condition_variable>
 #include <cstddef>
 #include <cstdint>
+#include <ctime>
 #include <functional>
 #include <optional>
 #include <stop_token>
+#include <utility>
 
 #include <flyball/detail/awaited.hpp>
 #include <flyball/detail/pinned.hpp>
 #include <flyball/observation.hpp>
 
+#include "scheduler/block_cache.hpp"
+#include "scheduler/census.hpp"
 #include "scheduler/histogram.hpp"
 #include "scheduler/system_thread.hpp"
 #include "scheduler/task_queue.hpp"
 
 namespace flyball::detail {
 
+class group_core;
 class scheduler;
 
 // What the running task has said about itself.
@@ -28,10 +33,30 @@ struct task_frame {
   bool heeds_stop = false;                      // it has asked for its token
   shutdown_effect met = shutdown_effect::none;  // in work that it has waited for
   double weight = 1;
-  // What others may be waiting for: its future or group as an `awaited`, or its stream's runner.
+  task_id id = task_id::none;  // until it makes something that may be cancelled with it
+  // What others may be waiting for: its future as an `awaited`, its group_core or its stream's
+  // runner.
   const void* part_of = nullptr;
-  const std::stop_token* stop = nullptr;  // in place of the pool's
-  const task_frame* outer = nullptr;      // the task that runs this one while waiting for it
+  // What it is cancelled with, if not only its pool: a token, or else a group that may have none
+  // yet.
+  const std::stop_token* stop = nullptr;
+  group_core* local_group = nullptr;
+  task_frame* outer = nullptr;  // the task that runs this one while waiting for it
+};
+
+// Takes them from the process's supply in runs, so that drawing one writes nothing shared.
+class task_ids {
+ public:
+  [[nodiscard]] task_id next() {
+    constexpr std::uint64_t run = 1U << 20U;
+    static constinit std::atomic<std::uint64_t> supply{run};
+    if (next_ % run == 0) [[unlikely]]
+      next_ = supply.fetch_add(run, std::memory_order_relaxed);
+    return task_id{next_++};
+  }
+
+ private:
+  std::uint64_t next_ = 0;
 };
 
 // What a worker has done since the tuner last collected it.
@@ -44,7 +69,7 @@ struct worker_report {
   bool succeeds = false;  // as of its latest task, however long ago
 };
 
-class alignas(cache_line) worker {
+class alignas(cache_line) worker : pinned {
  public:
   worker(scheduler& owner, std::size_t number);
 
@@ -60,25 +85,45 @@ class alignas(cache_line) worker {
   // On the worker's own thread.
   [[nodiscard]] scheduler& owner() const { return *owner_; }
   [[nodiscard]] task_queue::reader& reader() { return reader_; }
-  [[nodiscard]] task_frame& frame() { return frame_; }
+  [[nodiscard]] task_frame& frame() { return *frame_; }
+  [[nodiscard]] block_cache& blocks() { return blocks_; }
+  // The running task's.
+  [[nodiscard]] task_id identify() {
+    if (frame_->id == task_id::none) frame_->id = ids_.next();
+    return frame_->id;
+  }
+  [[nodiscard]] bool is_running(task_id maker) const {
+    return frame_->id == maker && maker != task_id::none;
+  }
   // Counts the running task now, before anyone is told that it has ended.
-  void book();
+  void book() {
+    if (std::exchange(frame_->booked, true)) return;
+    if (frame_->result != outcome::success) [[unlikely]]
+      return book_failure();
+    bump(succeeded_);
+    ++untimed_successes_;
+    untimed_work_ += frame_->weight;
+  }
   // Between tasks: times them when due.
   void keep_books();
   // How many tasks it claims at once: 1 unless they have been tiny.
   [[nodiscard]] std::size_t batch() const { return batch_; }
   // It has woken a thread, which may be waiting for this very core.
   void note_handoff() { handed_off_ = true; }
-  // The running task's token, and the same as a name for all that is cancelled with it.
+  // The running task's token. Asking for it makes a local group shared, which the next two avoid.
   [[nodiscard]] const std::stop_token& stop_token();
-  [[nodiscard]] const std::stop_token* scope() const;
+  [[nodiscard]] bool is_asked_to_stop() const;
+  // Whether the running task can be cancelled while `pool` goes on.
+  [[nodiscard]] bool can_stop_without(const scheduler& pool) const {
+    return frame_->stop != nullptr || frame_->local_group != nullptr || owner_ != &pool;
+  }
   // In a handler for what the running task has thrown. Returns false if that only says that the
   // task was cut short by its own cancel, and then counts it as cancelled rather than failed.
   [[nodiscard]] bool fail_by_exception() noexcept;
   // For a task that has just ended, with an exception if `threw`.
   [[nodiscard]] shutdown_effect effect_of_shutdown(bool threw) const {
-    return frame_.heeds_stop || frame_.met != shutdown_effect::none ? judge_effect(threw)
-                                                                    : shutdown_effect::none;
+    if (frame_->heeds_stop && crew_count().stopped()) return shutdown_effect::cut_short;
+    return threw || frame_->met == shutdown_effect::cut_short ? frame_->met : shutdown_effect::none;
   }
   // Tells the calling thread's task, if there is one.
   static void pass_up(shutdown_effect effect);
@@ -88,19 +133,23 @@ class alignas(cache_line) worker {
   void skip_ticket();
 
   // Whether the running task may start another inside itself now. If not, see `turn`.
-  [[nodiscard]] bool has_turn();
+  [[nodiscard]] bool has_turn() const {
+    const census now = crew_count();
+    return !is_excused() && !now.over_limit() && (!now.has_line() || turn_is_young());
+  }
+  // Spins a little for `what` to be over, if its tasks have been shorter than a sleep.
+  void linger_for(const awaited& what) const;
   void run_nested(task& work) {
     in_nested_frame([&] { execute(work); });
   }
   // The same for a body that catches its own exceptions and books itself.
   template <class F>
   void in_nested_frame(const F& body) noexcept {
-    const task_frame outer = frame_;
-    frame_ = {.outer = &outer};
+    task_frame inner{.outer = frame_};
+    frame_ = &inner;
     body();
-    frame_ = outer;
-    // The tuner must hear of a refusal before the next task starts.
-    if (untimed_failures_ > 0) checkpoint();
+    frame_ = inner.outer;
+    time_if_due();
   }
   // After it has run work whose ticket is still queued, and is `uncounted` as spent or not.
   void drop_spent(bool uncounted);
@@ -135,12 +184,15 @@ class alignas(cache_line) worker {
   [[nodiscard]] worker_report collect();
   void add_histograms(histogram& waits, histogram& runs);
 
-  // The crew's view of the worker, under the crew's mutex.
+  // The crew's view of the worker. It changes under the crew's mutex.
   struct post {
     enum class phase : std::uint8_t { vacant, awake, asleep, leaving };
+    static constexpr clockid_t no_clock = CLOCK_REALTIME;
 
-    phase now = phase::vacant;
-    bool guest = false;  // for threads of other pools only
+    worker* older = nullptr;  // the crew's previous one
+    std::atomic<phase> now{phase::vacant};
+    bool guest = false;     // for threads of other pools only
+    bool on_trial = false;  // the system may yet refuse its thread
     bool starting = false;
     bool in_line = false;
     // It may take turns above the limit for as long as the others end no task, as they may be
@@ -150,14 +202,16 @@ class alignas(cache_line) worker {
     system_thread thread;
     std::condition_variable bell;
     clock::time_point woken_at;
-    std::uint64_t wakes = 0;
+    std::atomic<std::uint64_t> wakes{0};
+    std::atomic<clockid_t> cpu_clock{no_clock};
     // Not counted against the limit. The worker also reads it between tasks.
     std::atomic<bool> excused{false};
 
-    // For the tuner.
+    // For the tuner alone, without the mutex.
     std::uint64_t last_progress = 0;
     clock::time_point progressed_at;
     std::uint64_t successes_then = 0;
+    clockid_t metered_clock = no_clock;
     std::optional<seconds> cpu_used;
   };
   [[nodiscard]] post& duty() { return duty_; }
@@ -167,17 +221,29 @@ class alignas(cache_line) worker {
 
   void serve();
   [[nodiscard]] std::optional<clock::time_point> start_up();
+  void note_place();
   [[nodiscard]] bool take(task& into);
   [[nodiscard]] bool search(task& into, clock::time_point since);
   [[nodiscard]] bool work(task& next);
   void execute(task& work);
+  void book_failure();
+  // The tuner must hear of a refusal before the next task starts.
+  void time_if_due() {
+    if (untimed_successes_ >= stride_ || untimed_failures_ > 0 || seen_tick_ != board_->tick())
+      checkpoint();
+  }
   void checkpoint();
-  [[nodiscard]] shutdown_effect judge_effect(bool threw) const;
+  [[nodiscard]] bool turn_is_young() const;
+  [[nodiscard]] census crew_count() const { return board_->count(); }
 
   scheduler* owner_;
+  const crew_board* board_;
   std::size_t number_;
   task_queue::reader reader_;
-  task_frame frame_;
+  task_frame outermost_;
+  task_frame* frame_ = &outermost_;
+  task_ids ids_;
+  block_cache blocks_;
   bool handed_off_ = false;  // also after being woken: the waker may have yielded its core
   record history_ = record::blank;
   std::uint32_t failures_in_a_row_ = 0;

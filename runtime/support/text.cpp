@@ -1,7 +1,11 @@
 #include "support/text.hpp"
 
 #include <array>
+#include <cerrno>
+#include <clocale>
+#include <cmath>
 #include <cstddef>
+#include <cstdlib>
 #include <utility>
 
 #include <boost/locale/encoding_utf.hpp>
@@ -88,5 +92,22 @@ std::string_view trim(std::string_view text) {
   if (first == std::string_view::npos) return {};
   return text.substr(first, text.find_last_not_of(space) - first + 1);
 }
+
+#ifndef __cpp_lib_to_chars
+template <>
+std::optional<double> parse_number<double>(std::string_view text) {
+  // strtod would also take leading blanks, a plus sign and hexadecimal.
+  if (text.empty() || text.front() == '+' || text.find_first_of(" \t\n\v\f\rxX") != text.npos)
+    return std::nullopt;
+  static const locale_t plain = newlocale(LC_ALL_MASK, "C", nullptr);
+  const std::string whole(text);
+  char* end = nullptr;
+  errno = 0;
+  const double value = strtod_l(whole.c_str(), &end, plain);
+  const bool out_of_range = errno == ERANGE && (value == 0 || std::isinf(value));
+  if (out_of_range || end != whole.c_str() + whole.size()) return std::nullopt;
+  return value;
+}
+#endif
 
 }  // namespace flyball::detail

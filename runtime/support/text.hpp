@@ -44,4 +44,9 @@ template <class Number>
   return value;
 }
 
+#ifndef __cpp_lib_to_chars  // libc++ 19 has from_chars() for integers only
+template <>
+[[nodiscard]] std::optional<double> parse_number<double>(std::string_view text);
+#endif
+
 }  // namespace flyball::detail

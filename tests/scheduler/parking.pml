@@ -10,7 +10,7 @@
 
    A new thread may step aside for its start hook. One task may ask for a retry-after, and then
    wait in line for a turn to run work that it awaits. Overdue hooks are in starting.pml, and turns
-   above the limit in turns.pml.
+   above the limit in turns.pml. The lanes are looked at outside the mutex.
 
    -DNO_RECHECK, -DNO_CHAIN, -DNO_LOCK_CHECK and -DNO_TURNS each remove one step that the protocol
    needs. */
@@ -73,6 +73,18 @@ inline wake_locked() {
   mutex = false
 }
 
+/* If `found` says that a searcher is needed. */
+inline look_and_wake() {
+  if
+  :: found -> look(found)
+  :: else
+  fi;
+  if
+  :: found -> found = false; lock(); wake_locked()
+  :: else
+  fi
+}
+
 /* Under the mutex, which it releases. */
 inline republish_and_wake() {
 #ifndef NO_TURNS
@@ -81,11 +93,8 @@ inline republish_and_wake() {
   :: else
   fi;
 #endif
-  look(found);
-  if
-  :: found -> wake_locked()
-  :: else -> mutex = false
-  fi
+  atomic { found = needs_searcher; mutex = false };
+  look_and_wake()
 }
 
 proctype timer() {
@@ -148,14 +157,7 @@ take:
   :: searcher ->
     atomic { searching--; searcher = false; found = needs_searcher };
 #ifndef NO_CHAIN
-    if
-    :: found -> look(found)
-    :: else
-    fi;
-    if
-    :: found -> lock(); wake_locked()
-    :: else
-    fi
+    look_and_wake()
 #endif
   :: else
   fi;
@@ -180,19 +182,23 @@ none:
   lock();
   atomic { holding--; searching = searching - searcher };
 recheck:
-  skip;
+  atomic { phase[me] = asleep; found = needs_searcher; mutex = false };
 #ifndef NO_RECHECK
   if
-  :: needs_searcher ->
-    look(found);
-    if
-    :: found -> atomic { holding++; searching++ }; mutex = false; goto search
-    :: else
-    fi
+  :: found -> look(found)
   :: else
   fi;
+  if
+  :: atomic {
+      found && !mutex -> found = false;
+      if
+      :: phase[me] == asleep && needs_searcher -> phase[me] = awake; holding++; searching++
+      :: else
+      fi
+    }
+  :: !found
+  fi;
 #endif
-  atomic { phase[me] = asleep; mutex = false };
 end_asleep:
   if
   :: phase[me] == awake -> goto search

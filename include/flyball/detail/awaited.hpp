@@ -10,6 +10,9 @@ namespace flyball::detail {
 
 class worker;
 
+// One run of one task, among all pools.
+enum class task_id : std::uint64_t { none };  // NOLINT(performance-enum-size)
+
 // What some pool's end has done to a task, or to work that the task waited for, without an
 // exception of its own to say so. It is passed up from waiter to waiter, so that a stream can tell.
 enum class shutdown_effect : std::uint8_t {
@@ -23,6 +26,8 @@ class awaited : pinned {
   awaited() = default;
   virtual ~awaited() = default;
 
+  // As in task_frame::part_of.
+  [[nodiscard]] virtual const void* identity() const { return this; }
   // These two are called under the scheduler's locks.
   [[nodiscard]] virtual bool over() const = 0;
   [[nodiscard]] virtual bool has_unstarted() = 0;

@@ -3,20 +3,20 @@
 
 #include <atomic>
 #include <chrono>
-#include <condition_variable>
+#include <cstddef>
 #include <cstdint>
 #include <exception>
 #include <functional>
 #include <memory>
-#include <mutex>
+#include <new>
 #include <optional>
-#include <stop_token>
 #include <type_traits>
 #include <utility>
 #include <variant>
 
 #include <flyball/detail/awaited.hpp>
 #include <flyball/detail/task.hpp>
+#include <flyball/priority.hpp>
 #include <flyball/time.hpp>
 
 namespace flyball::detail {
@@ -32,19 +32,49 @@ template <class Clock, class Duration>
   return seconds(deadline.time_since_epoch()) - seconds(Clock::now().time_since_epoch());
 }
 
+// It has two holders, the future and the producer, and the second to let go deletes it. The
+// producer is its fork, its ticket or its race, none of which outlives the pool.
 class future_core : public awaited {
  public:
   // Whether a ticket in the queue stands for its work, or a race of attempts settles it.
   enum class origin : std::uint8_t { ticket, race };
 
-  future_core(scheduler& owner, origin from);
+  future_core(scheduler& owner, origin from) noexcept;
+  future_core(const future_core&) = delete;
+  future_core(future_core&&) = delete;
+  future_core& operator=(const future_core&) = delete;
+  future_core& operator=(future_core&&) = delete;
+  ~future_core() override;
+
+  // A worker reuses the blocks.
+  [[nodiscard]] static void* operator new(std::size_t bytes);  // NOLINT(*-new-delete-*)
+  static void operator delete(void* block, std::size_t bytes) noexcept;
+  [[nodiscard]] static void* operator new(std::size_t bytes, std::align_val_t alignment) {
+    return ::operator new(bytes, alignment);
+  }
+  static void operator delete(void* block, std::align_val_t alignment) noexcept {
+    ::operator delete(block, alignment);
+  }
+
+  struct future_hold {
+    void operator()(future_core* core) const noexcept { core->release_as_future(); }
+  };
+  struct producer_hold {
+    void operator()(future_core* core) const noexcept { core->release_as_producer(); }
+  };
+
+  // Gives the producer's hold to the queue, or if it throws, lets go of it.
+  void post(priority level);
+  [[nodiscard]] task_id maker() const { return maker_; }
 
   // The ticket, a waiting task and a cancel all try to claim it, and the first has its way.
   void run();
   bool run_unstarted(worker& self) override;
   bool cancel() noexcept { return cancel_as(fate::cancelled); }
   void cut_off() noexcept final { cancel_as(fate::cut_off); }
-  [[nodiscard]] bool claimed() const { return claimed_.load(std::memory_order_relaxed); }
+  [[nodiscard]] bool claimed() const {
+    return (flags_.load(std::memory_order_relaxed) & taken) != 0;
+  }
 
   // For a race, from any thread. An error that nobody collects goes to `errors`, if given.
   void settle(const std::shared_ptr<error_box>& errors, shutdown_effect effect) noexcept;
@@ -56,7 +86,9 @@ class future_core : public awaited {
   void wait();
   [[nodiscard]] bool wait_for(seconds timeout);
   // After wait(): throws the error, if there is one.
-  void deliver();
+  void deliver() {
+    if (fate_ != fate::ran || error_) throw_error();
+  }
   // The future is gone. An error that it has not delivered goes to the pool.
   void abandon() noexcept;
 
@@ -66,46 +98,52 @@ class future_core : public awaited {
 
  private:
   enum class fate : std::uint8_t { ran, cancelled, cut_off };
-  struct bell {
-    std::mutex mutex;
-    std::condition_variable changed;
-  };
-  static constexpr unsigned done = 1;
-  static constexpr unsigned has_sleeper = 2;
-  static constexpr unsigned abandoned = 4;
-  static constexpr unsigned on_offer = 8;
+  struct extras;
+  using flags = std::uint16_t;
+  static constexpr flags done = 1;
+  static constexpr flags has_sleeper = 2;
+  static constexpr flags abandoned = 4;
+  static constexpr flags on_offer = 8;
+  static constexpr flags taken = 16;
+  static constexpr flags held_by_future = 32;
+  static constexpr flags held_by_producer = 64;
+  static constexpr flags producer_must_stay = 128;
 
   virtual void compute() = 0;
   virtual void drop_body() noexcept = 0;
-  [[nodiscard]] bool claim() { return !claimed_.exchange(true, std::memory_order_acq_rel); }
-  void execute(worker& self);
+  [[nodiscard]] bool claim() {
+    return (flags_.fetch_or(taken, std::memory_order_acq_rel) & taken) == 0;
+  }
+  void release_as_future() noexcept;
+  void release_as_producer() noexcept;
+  // Null once the producer has let go.
+  [[nodiscard]] std::shared_ptr<scheduler> share_pool() noexcept;
+  [[nodiscard]] extras& extra();
+  void execute(worker& self) noexcept;
   void compute_as_task(worker& self) noexcept;
+  void compute_with_own_token(worker& self) noexcept;
+  void keep_error(const std::shared_ptr<error_box>& errors) noexcept;
   [[nodiscard]] bool runs_in_place();
+  [[nodiscard]] bool take_fork_back(worker& self);
   [[nodiscard]] bool is_in_scope_of(const worker* self) const;
   [[nodiscard]] bool is_dropped_by_cancel() const;
   bool cancel_as(fate how) noexcept;
   void finish() noexcept;
   void wake_sleeper();
   void report_lost_error() noexcept;
+  [[noreturn]] void throw_error();
 
-  const scheduler* owner_;  // only compared: the pool may be gone
-  std::weak_ptr<scheduler> pool_;
+  scheduler* owner_;  // may be gone; see share_pool()
+  task_id maker_ = task_id::none;
+  std::atomic<extras*> extras_{nullptr};
+  std::exception_ptr error_;
   std::uint32_t process_;
+  std::atomic<flags> flags_{held_by_future | held_by_producer};
+  std::uint16_t fork_place_ = 0;
   origin origin_;
-  std::atomic<bool> claimed_{false};
   fate fate_ = fate::ran;
   shutdown_effect effect_ = shutdown_effect::none;
-  std::atomic<unsigned> flags_{0};
-  const worker* maker_;  // only compared
-  // If a task made it that can be cancelled without this pool: that task's token, and the means to
-  // pass such a cancel on.
-  std::stop_token scope_;
-  std::stop_source stop_{std::nostopstate};
-  std::exception_ptr error_;
-  std::shared_ptr<error_box> errors_;  // set with an error that must not be lost
-  // Most futures are never slept on. It is made before `has_sleeper` is set.
-  std::once_flag bell_made_;
-  std::unique_ptr<bell> bell_;
+  bool scoped_ = false;  // its maker can be cancelled without this pool
 };
 
 template <class T>
@@ -140,6 +178,9 @@ class future_state : public future_core {
   std::optional<stored> value_;
 };
 
+template <class T>
+using future_handle = std::unique_ptr<future_state<T>, future_core::future_hold>;
+
 // An rvalue reference would dangle, so it is kept as a value.
 template <class F>
 using future_result = std::conditional_t<std::is_lvalue_reference_v<body_result<F>>, body_result<F>,
@@ -161,13 +202,14 @@ class future_task final : public future_state<future_result<F>> {
 
 class future_ticket : public ticket {
  public:
-  explicit future_ticket(std::shared_ptr<future_core> core) : core_(std::move(core)) {}
+  // Takes over the producer's hold.
+  explicit future_ticket(future_core& core) : core_(&core) {}
   void operator()() const { core_->run(); }
   void cancel() const noexcept { core_->cut_off(); }
   [[nodiscard]] bool spent() const noexcept { return core_->claimed(); }
 
  private:
-  std::shared_ptr<future_core> core_;
+  std::unique_ptr<future_core, future_core::producer_hold> core_;
 };
 
 }  // namespace flyball::detail

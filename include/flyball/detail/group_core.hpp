@@ -1,13 +1,23 @@
 // The part of a task group that needs no templates, and for_each on top of it.
+//
+// A group that a task makes on its own pool starts out local: it is only this object, its tasks are
+// forks on the worker's lane, and its maker's wait takes them back. It is shared, which gives it a
+// group_state for good, once another thread takes a task of it, posts or waits, when it is
+// cancelled or its token is asked for, and when its maker has to sleep.
 #pragma once
 
+#include <atomic>
 #include <cstddef>
+#include <cstdint>
+#include <exception>
 #include <iterator>
 #include <memory>
 #include <ranges>
+#include <stop_token>
 #include <type_traits>
 #include <utility>
 
+#include <flyball/detail/awaited.hpp>
 #include <flyball/detail/pinned.hpp>
 #include <flyball/detail/task.hpp>
 #include <flyball/priority.hpp>
@@ -17,19 +27,38 @@ namespace flyball::detail {
 
 class scheduler;
 class group_state;
+class lane;
 
 struct indexed_body {
   void (*call)(const void* context, std::size_t index);
   const void* context;
 };
 
+// Why a group's task does not run.
+enum class group_loss : std::uint8_t { none, refused, cancelled, cut_off };
+
+// What the next wait has to tell about the tasks that have ended.
+struct group_news {
+  std::exception_ptr error{};
+  bool cut_short = false;
+  shutdown_effect effect = shutdown_effect::none;
+
+  [[nodiscard]] bool any() const { return error || cut_short || effect != shutdown_effect::none; }
+  // Only the first error is kept. A later one stays in `later`, to be destroyed outside any lock.
+  void add(group_news& later);
+  // In a handler for what the worker's task has thrown.
+  [[nodiscard]] static group_news of_exception(worker& self) noexcept;
+};
+
 class group_core : pinned {
  public:
   explicit group_core(scheduler& owner);
-  ~group_core();
+  ~group_core() {
+    if (forks_.load(std::memory_order_acquire) != 0) close();
+  }
 
   void post(task&& work, priority level);
-  void cancel() noexcept;
+  void cancel() noexcept { cancel_as(group_loss::cancelled); }
   void wait();
   [[nodiscard]] bool wait_for(seconds timeout);
 
@@ -74,12 +103,44 @@ class group_core : pinned {
     wait();
   }
 
+  // For the scheduler. is_stopped() is for the task that its maker is running in place.
+  [[nodiscard]] task_id maker() const { return maker_; }
+  [[nodiscard]] bool is_stopped() const { return stopped_.load(std::memory_order_acquire); }
+  // If these throw std::bad_alloc, nothing has changed. The second is under its lane's back lock.
+  group_state& share();
+  void share_locked();
+
  private:
+  static constexpr std::uint32_t shared = ~std::uint32_t{0};
+
+  // Partner: the release in share_locked().
+  [[nodiscard]] bool is_shared() const { return forks_.load(std::memory_order_acquire) == shared; }
+  // These three return whether all its tasks have ended, and it is still local.
+  [[nodiscard]] bool join_locally(group_news& news) noexcept;
+  [[nodiscard]] bool join_under(const std::stop_token& stop, group_news& news) noexcept;
+  [[nodiscard]] bool run_forks(worker& self, group_core* outer, group_news& news) noexcept;
+  void run_fork(worker& self, task& work) noexcept;
+  void note(group_news news) noexcept;
+  void deliver(group_news news) const;
+  void cancel_as(group_loss why) noexcept;
+  void close() noexcept;
+
   void for_each_index(std::size_t count, indexed_body body);
   void follow_caller();
   void post_item(task&& work);
   void finish_items() noexcept;
 
+  scheduler* owner_;
+  lane* home_ = nullptr;  // null if it was never local
+  task_id maker_ = task_id::none;
+
+  // All written under the back lock of `home_`.
+  std::atomic<std::uint32_t> forks_{0};  // how many, or `shared`
+  std::uint32_t oldest_fork_ = 0;
+  std::atomic<bool> stopped_{false};
+  bool runs_fork_ = false;
+  group_core* inner_ = nullptr;  // made by the running fork, which is running its forks in turn
+  group_news news_;
   std::shared_ptr<group_state> state_;
 };
 

@@ -37,10 +37,10 @@ class race_future final : public future_state<T> {
   race_future(scheduler& owner, const std::shared_ptr<race_handle>& race)
       : future_state<T>(owner, future_core::origin::race), race_(race), to_help_(race) {}
 
-  [[nodiscard]] static std::shared_ptr<race_future> start(
-      scheduler& owner, const std::shared_ptr<race_handle>& race) {
-    auto state = std::make_shared<race_future>(owner, race);
-    race->start(state);
+  [[nodiscard]] static future_handle<T> start(scheduler& owner,
+                                              const std::shared_ptr<race_handle>& race) {
+    future_handle<T> state(new race_future(owner, race));
+    race->start({state.get(), future_core::producer_hold()});
     return state;
   }
 
