@@ -36,11 +36,4 @@ void microsecond_task() {
 
 std::size_t cores() { return static_cast<std::size_t>(tbb::info::default_concurrency()); }
 
-std::vector<std::size_t> sweep_sizes() {
-  std::vector<std::size_t> sizes;
-  for (std::size_t size = 1; size < cores(); size *= 2) sizes.push_back(size);
-  sizes.push_back(cores());
-  return sizes;
-}
-
 }  // namespace bench

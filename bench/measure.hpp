@@ -3,7 +3,6 @@
 
 #include <cstddef>
 #include <string>
-#include <vector>
 
 #include <benchmark/benchmark.h>
 
@@ -17,8 +16,6 @@ inline constexpr std::size_t million = 1'000'000;
 void microsecond_task();
 
 [[nodiscard]] std::size_t cores();
-// From one thread to all cores, by doubling.
-[[nodiscard]] std::vector<std::size_t> sweep_sizes();
 
 // A size of 0 leaves the tuner on.
 [[nodiscard]] inline flyball::options sized(std::size_t size, flyball::options options = {}) {

@@ -291,11 +291,11 @@ void run_queens(benchmark::State& state) {
 }
 
 template <class On>
-void run_sort(benchmark::State& state, std::size_t size) {
+void run_sort(benchmark::State& state) {
   std::vector<unsigned> items(4 * million);
   std::vector<unsigned> spare(items.size());
   std::ranges::generate(items, std::mt19937());  // NOLINT(cert-*): the same input for all
-  solve_as_task<On>(state, size, 1, [&](On& on) {
+  solve_as_task<On>(state, 0, 1, [&](On& on) {
     merge_sort(on, items, spare);
     return std::uint64_t{std::ranges::is_sorted(items)};
   });
@@ -337,20 +337,16 @@ template <class On>
 void add_all(const std::string& library) {
   const std::size_t tuned = 0;
   add("fib/" + library, run_fibonacci<On>, tuned);
+  add("fib_fixed/" + library, run_fibonacci<On>, cores());
   add("small_trees/" + library, run_small_trees<On>);
   add("rounds_2/" + library, run_rounds<On>, 2);
   add("rounds_50/" + library, run_rounds<On>, 50);
   add("skynet/" + library, run_skynet<On>);
   add("queens/" + library, run_queens<On>);
-  add("sort/" + library, run_sort<On>, tuned);
+  add("sort/" + library, run_sort<On>);
   add("product/" + library, run_product<On>);
   add("future_tree/" + library, run_future_tree<On>);
   add("submits/" + library, run_submits<On>);
-  for (const std::size_t size : sweep_sizes()) {
-    const std::string suffix = "/" + library + "_" + std::to_string(size);
-    add("sweep_fib" + suffix, run_fibonacci<On>, size);
-    add("sweep_sort" + suffix, run_sort<On>, size);
-  }
 }
 
 }  // namespace

@@ -1,6 +1,7 @@
 #include "liveness/availability.hpp"
 
 #include <algorithm>
+#include <list>
 #include <tuple>
 
 #include "trace_table.hpp"
@@ -30,8 +31,8 @@ availability read_availability(const std::filesystem::path& path) {
                     table.csv().flag(row, up), &row});
     if (rows.back().end < rows.back().start) table.csv().reject(row, end, "is before the start");
   }
-  std::ranges::stable_sort(rows, {}, [](const availability_row& row) {
-    return std::tuple(row.node, row.start, row.end);
+  std::ranges::sort(rows, {}, [](const availability_row& row) {
+    return std::tuple(row.node, row.start, row.end, row.source);
   });
 
   const seconds origin = std::ranges::min(rows, {}, &availability_row::start).start;
@@ -54,7 +55,11 @@ availability read_availability(const std::filesystem::path& path) {
     (row.up ? trace.time_up : trace.time_down) += row.end - row.start;
     before = &row;
   }
-  std::ranges::stable_sort(trace.changes, {}, &state_change::at);
+  // Clang warns of libstdc++ 12's stable_sort(), which calls a deprecated function.
+  std::list<state_change> in_order(trace.changes.begin(), trace.changes.end());
+  in_order.sort(
+      [](const state_change& one, const state_change& other) { return one.at < other.at; });
+  std::ranges::copy(in_order, trace.changes.begin());
   if (trace.failures == 0) table.refuse("has no failure to detect: no node goes from up to down");
   if (trace.time_up + trace.time_down == seconds(0)) table.refuse("covers no time");
   return trace;

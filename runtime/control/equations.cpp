@@ -5,6 +5,8 @@
 
 #include <boost/math/special_functions/erf.hpp>
 
+#include "support/math_policy.hpp"
+
 namespace flyball::detail {
 
 double least_friendly_gain(double growth_step) {
@@ -17,7 +19,7 @@ double least_friendly_cut(double growth_step, double required_gain) {
 }
 
 double normal_quantile(double probability) {
-  return std::numbers::sqrt2 * boost::math::erf_inv(2 * probability - 1);
+  return std::numbers::sqrt2 * boost::math::erf_inv(2 * probability - 1, in_doubles());
 }
 
 indifference_zone indifference_zone::around(double required_gain, double indifference) {

@@ -34,7 +34,8 @@ class census {
   // Whether a task is waiting for a turn to run work that it awaits.
   [[nodiscard]] bool has_line() const { return (word_ & line_flag) != 0; }
   [[nodiscard]] bool over_limit() const { return active() > slots(); }
-  [[nodiscard]] bool needs_searcher() const { return searching() == 0 && active() < slots(); }
+  // None is searching, and a slot is free.
+  [[nodiscard]] bool needs_searcher() const { return word_ % one_slot < slots(); }
 
  private:
   [[nodiscard]] std::size_t field(std::uint64_t one) const { return word_ / one % one_searching; }

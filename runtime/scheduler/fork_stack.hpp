@@ -5,12 +5,9 @@
 #include <algorithm>
 #include <atomic>
 #include <cstdint>
-#include <utility>
 #include <vector>
 
 #include <flyball/detail/task.hpp>
-
-#include "scheduler/spin.hpp"
 
 namespace flyball::detail {
 
@@ -30,11 +27,15 @@ struct forked_task {
 class fork_stack {
  public:
   // Also without the lock. Partner: the release in remove().
-  [[nodiscard]] bool empty() const { return count_.load(std::memory_order_acquire) == 0; }
-  [[nodiscard]] std::uint32_t top() const { return top_; }
+  [[nodiscard]] bool empty() const { return top_.load(std::memory_order_acquire) == 0; }
+  [[nodiscard]] std::uint32_t top() const { return top_.load(std::memory_order_relaxed); }
   [[nodiscard]] forked_task& operator[](std::uint32_t place) { return places_[place]; }
+  // If it is not empty.
+  [[nodiscard]] forked_task& oldest() {
+    return *std::ranges::find_if_not(places_, &forked_task::is_gap);
+  }
 
-  [[nodiscard]] bool has_room() const { return top_ < size_; }
+  [[nodiscard]] bool has_room() const { return top() < size_; }
   // False at its largest, which bounds the time for which queueing them all holds the lock.
   [[nodiscard]] bool grow() {
     constexpr std::uint32_t smallest = 32;
@@ -45,30 +46,29 @@ class fork_stack {
     return true;
   }
   void trim() {
-    if (top_ > 0) return;
+    if (!empty()) return;
     places_ = std::vector<forked_task>();
     size_ = 0;
   }
 
   // Returns the place to fill.
   [[nodiscard]] std::uint32_t add() {
-    bump(count_);
-    return top_++;
+    const std::uint32_t place = top();
+    top_.store(place + 1, std::memory_order_relaxed);
+    return place;
   }
   // After its work has been moved out.
   void remove(std::uint32_t place) {
-    places_[place].group = nullptr;
-    places_[place].future = nullptr;
-    if (place + 1 == top_) {
-      while (place > 0 && places_[place - 1].is_gap()) --place;
-      top_ = place;
-    }
-    count_.store(count_.load(std::memory_order_relaxed) - 1, std::memory_order_release);
+    forked_task* const first = places_.data();
+    first[place].group = nullptr;
+    first[place].future = nullptr;
+    if (place + 1 != top()) return;
+    while (place > 0 && first[place - 1].is_gap()) --place;
+    top_.store(place, std::memory_order_release);
   }
 
  private:
-  std::atomic<std::uint32_t> count_{0};
-  std::uint32_t top_ = 0;
+  std::atomic<std::uint32_t> top_{0};  // the place below it is no gap
   std::uint32_t size_ = 0;
   std::vector<forked_task> places_;
 };

@@ -1,6 +1,7 @@
 #include <flyball/detail/future_state.hpp>
 
 #include <condition_variable>
+#include <exception>
 #include <mutex>
 #include <stop_token>
 #include <thread>
@@ -15,22 +16,26 @@ namespace flyball::detail {
 
 // Most futures are never slept on, do not fail, and need no token of their own.
 struct future_core::extras {
-  explicit extras(bool scoped) {
-    if (scoped) stop = std::stop_source();
+  explicit extras(bool can_stop) {
+    if (can_stop) stop = std::stop_source();
   }
 
   std::mutex mutex;
   std::condition_variable changed;
   std::stop_source stop{std::nostopstate};  // passes its maker's cancel on
-  std::shared_ptr<error_box> errors;        // set with an error that must not be lost
+  std::exception_ptr error;
+  std::shared_ptr<error_box> errors;  // set with an error that must not be lost
 };
 
 future_core::future_core(scheduler& owner, origin from) noexcept
-    : owner_(&owner), process_(process_generation()), origin_(from) {
+    : owner_(&owner), process_(process_generation()) {
+  flags first = held_by_future | held_by_producer;
+  if (from == origin::race) first |= of_race;
   if (worker* const self = worker::current()) {
     maker_ = self->identify();
-    scoped_ = self->can_stop_without(owner);
+    if (self->can_stop_without(owner)) first |= scoped;
   }
+  flags_.store(first, std::memory_order_relaxed);
 }
 
 future_core::~future_core() { delete extras_.load(std::memory_order_relaxed); }
@@ -50,7 +55,7 @@ future_core::extras& future_core::extra() {
   // Partner: the exchange below.
   extras* there = extras_.load(std::memory_order_acquire);
   if (there != nullptr) return *there;
-  auto made = std::make_unique<extras>(scoped_ && origin_ == origin::ticket);
+  auto made = std::make_unique<extras>(is(scoped) && !is(of_race));
   return extras_.compare_exchange_strong(there, made.get()) ? *made.release() : *there;
 }
 
@@ -88,8 +93,9 @@ void future_core::post(priority level) {
   };
   std::unique_ptr<future_core, producer_hold> hold(this);
   worker* const self = owner_->own_worker();
-  const bool forked =
-      self != nullptr && level == priority::normal && owner_->post_fork(*self, add_fork);
+  bool forked = self != nullptr && level == priority::normal;
+  while (forked && !owner_->post_fork(*self->reader().home, add_fork))
+    forked = owner_->make_room_for_fork(*self);
   future_core& core = *hold.release();
   if (!forked) owner_->post(task(future_ticket(core)), level, when_full::wait);
 }
@@ -106,7 +112,7 @@ bool future_core::take_fork_back(worker& self) {
 }
 
 bool future_core::is_in_scope_of(const worker* self) const {
-  return scoped_ && self != nullptr && self->is_running(maker_);
+  return is(scoped) && self != nullptr && self->is_running(maker_);
 }
 
 void future_core::run() {
@@ -135,12 +141,13 @@ inline void future_core::execute(worker& self) noexcept {
   task_frame& frame = self.frame();
   frame.part_of = static_cast<awaited*>(this);
   const bool within_maker = frame.outer != nullptr && frame.outer->id == maker_;
-  if (scoped_ && !within_maker) {
+  if (is(scoped) && !within_maker) {
     compute_with_own_token(self);
   } else {
-    if (scoped_) {
+    if (is(scoped)) {
       frame.stop = frame.outer->stop;
       frame.local_group = frame.outer->local_group;
+      frame.away_from_maker = frame.outer->away_from_maker;
     }
     compute_as_task(self);
   }
@@ -168,18 +175,24 @@ void future_core::compute_with_own_token(worker& self) noexcept {
 inline void future_core::compute_as_task(worker& self) noexcept {
   try {
     compute();
+    fate_ = fate::returned;
   } catch (...) {
     keep_error(self.fail_by_exception() ? self.owner().errors() : nullptr);
   }
-  effect_ = self.effect_of_shutdown(error_ != nullptr);
+  effect_ = self.effect_of_shutdown(fate_ != fate::returned);
 }
 
 void future_core::keep_error(const std::shared_ptr<error_box>& errors) noexcept {
-  error_ = std::current_exception();
   try {
-    if (errors) extra().errors = errors;
+    extra().errors = errors;
   } catch (const std::bad_alloc&) {
-    errors->report(error_);  // rather twice than never
+    fate_ = fate::lacked_memory;
+  }
+  if (fate_ != fate::lacked_memory) {
+    extra().error = std::current_exception();
+    fate_ = fate::threw;
+  } else if (errors) {
+    errors->report(std::current_exception());
   }
 }
 
@@ -189,6 +202,7 @@ void future_core::settle(const std::shared_ptr<error_box>& errors,
   effect_ = effect;
   try {
     compute();
+    fate_ = fate::returned;
   } catch (...) {
     keep_error(errors);
   }
@@ -205,7 +219,7 @@ bool future_core::cancel_as(fate how) noexcept {
     return true;
   }
   pool->count_cancelled(1);
-  if (origin_ == origin::ticket && how == fate::cancelled) pool->queue().count_spent(1);
+  if (!is(of_race) && how == fate::cancelled) pool->queue().count_spent(1);
   handover();
   const presence present(*pool->errors());
   finish();
@@ -241,7 +255,7 @@ void future_core::offer_attempt(bool offered) noexcept {
 }
 
 bool future_core::has_unstarted() {
-  return !claimed() && (origin_ == origin::ticket || (flags_.load() & on_offer) != 0);
+  return !claimed() && (!is(of_race) || (flags_.load() & on_offer) != 0);
 }
 
 // A cancel is unwinding the task that submitted it, whose stack this one may be using.
@@ -250,7 +264,7 @@ bool future_core::is_dropped_by_cancel() const {
   if (self == nullptr || !self->is_running(maker_) || std::uncaught_exceptions() == 0 ||
       self->is_within(*this))
     return false;
-  return self->owner().stopped() || (scoped_ && self->is_asked_to_stop());
+  return self->owner().stopped() || (is(scoped) && self->is_asked_to_stop());
 }
 
 void future_core::abandon() noexcept {
@@ -259,9 +273,9 @@ void future_core::abandon() noexcept {
 }
 
 void future_core::report_lost_error() noexcept {
-  const extras* const more = extras_.load(std::memory_order_acquire);
-  if (error_ && more != nullptr && more->errors && process_ == process_generation())
-    more->errors->report(std::exchange(error_, nullptr));
+  if (fate_ != fate::threw || process_ != process_generation()) return;
+  if (extras& more = extra(); more.error && more.errors)
+    more.errors->report(std::exchange(more.error, nullptr));
 }
 
 void future_core::wait() {
@@ -271,7 +285,7 @@ void future_core::wait() {
 
 inline bool future_core::runs_in_place() {
   worker* const self = worker::current();
-  if (origin_ != origin::ticket || self == nullptr || &self->owner() != owner_) return false;
+  if (is(of_race) || self == nullptr || &self->owner() != owner_) return false;
   if (is_in_scope_of(self)) {
     self->frame().heeds_stop = true;
     if (self->is_asked_to_stop()) return false;
@@ -315,7 +329,8 @@ void future_core::sleep_until(clock::time_point deadline, bool helping) {
 void future_core::throw_error() {
   if (fate_ == fate::cut_off) throw cancelled_by_shutdown();
   if (fate_ == fate::cancelled) throw task_cancelled();
-  std::rethrow_exception(std::exchange(error_, nullptr));
+  if (fate_ == fate::lacked_memory) throw std::bad_alloc();
+  std::rethrow_exception(std::exchange(extra().error, nullptr));
 }
 
 }  // namespace flyball::detail

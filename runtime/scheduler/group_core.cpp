@@ -29,6 +29,27 @@ void retry_without_memory(const F& step) {
 
 }  // namespace
 
+// Most groups' tokens are never asked for.
+struct group_core::stop_signal {
+  struct relay {
+    const std::stop_source* to;
+    // On a copy, as a callback may end the group.
+    void operator()() const { std::stop_source(*to).request_stop(); }
+  };
+
+  explicit stop_signal(scheduler& owner) : with_pool(owner.unshared_stop_token(), relay{&source}) {}
+
+  std::uint16_t process = process_generation();
+  std::stop_source source;
+  std::stop_token token = source.get_token();
+  std::stop_callback<relay> with_pool;
+};
+
+// After a fork(), the lock of the pool's token may be held forever.
+void group_core::stop_deleter::operator()(stop_signal* signal) const noexcept {
+  if (signal->process == process_generation()) delete signal;
+}
+
 void group_news::add(group_news& later) {
   if (!error) error = std::exchange(later.error, nullptr);
   cut_short = cut_short || later.cut_short;
@@ -58,56 +79,94 @@ void group_core::close() noexcept {
   if (is_shared()) state_->release();
 }
 
+bool group_core::is_cancelled() const { return is_shared() && state_->is_cancelled(); }
+
+group_core::stop_signal& group_core::signal_locked() {
+  if (!stop_) stop_.reset(new stop_signal(*owner_));
+  return *stop_;
+}
+
+const std::stop_token& group_core::token() {
+  const std::lock_guard end(home_->back_lock());
+  return signal_locked().token;
+}
+
 group_state& group_core::share() {
   if (is_shared()) return *state_;
   {
     const std::lock_guard end(home_->back_lock());
-    const bool had_forks = forks_.load(std::memory_order_relaxed) > 0;
+    const bool had_forks = forks_ > 0;
     share_locked();
     if (!had_forks) return *state_;
   }
   // In the line, its tickets are dropped once they are spent.
-  home_->offer_forks(lane::forks_to_queue::all);
+  home_->offer_forks();
   return *state_;
 }
 
 void group_core::share_locked() {
-  const std::uint32_t count = forks_.load(std::memory_order_relaxed);
-  if (count == shared) return;
+  const std::uint32_t open = open_.load(std::memory_order_relaxed);
+  if (open == shared) return;
   std::vector<task*> tasks;
-  tasks.reserve(count);
+  tasks.reserve(forks_);
   std::uint32_t end = oldest_fork_;
-  for (; tasks.size() < count; ++end) {
+  for (; tasks.size() < forks_; ++end) {
     if (forked_task& one = home_->forks()[end]; one.group == this) tasks.push_back(&one.work);
   }
-  auto made = std::make_shared<group_state>(*owner_, *this);
-  made->adopt(tasks);
+  auto made = std::make_shared<group_state>(*owner_, *this, signal_locked().source);
+  made->adopt(tasks, open - forks_);
   for (std::uint32_t place = oldest_fork_; place < end; ++place) {
     if (forked_task& one = home_->forks()[place]; one.group == this) one.group = nullptr;
   }
-  if (runs_fork_) made->begin_busy();
+  forks_ = 0;
   made->note(std::exchange(news_, {}));
   state_ = std::move(made);
-  forks_.store(shared, std::memory_order_release);
+  open_.store(shared, std::memory_order_release);
+}
+
+[[gnu::always_inline]] inline bool group_core::may_fork(priority level) const {
+  const worker* const self = worker::current();
+  return self != nullptr && level == priority::normal && self->is_running(maker_) && !is_shared();
+}
+
+[[gnu::always_inline]] inline bool group_core::fork(task& work) {
+  return owner_->post_fork(*home_, [&](fork_stack& forks) {
+    const std::uint32_t open = open_.load(std::memory_order_relaxed);
+    if (open == shared) return false;
+    open_.store(open + 1, std::memory_order_relaxed);
+    const std::uint32_t place = forks.add();
+    if (forks_++ == 0) oldest_fork_ = place;
+    forked_task& one = forks[place];
+    one.group = this;
+    std::construct_at(&one.work, std::move(work));  // a gap's task is empty
+    return true;
+  });
 }
 
 void group_core::post(task&& work, priority level) {
-  worker* const self = worker::current();
-  const auto add_fork = [&](fork_stack& forks) {
-    const std::uint32_t count = forks_.load(std::memory_order_relaxed);
-    if (count == shared) return false;
-    const std::uint32_t place = forks.add();
-    forks[place].work = std::move(work);
-    forks[place].group = this;
-    if (count == 0) oldest_fork_ = place;
-    forks_.store(count + 1, std::memory_order_relaxed);
-    return true;
-  };
-  if (self != nullptr && self->reader().home == home_ && level == priority::normal &&
-      !is_shared() && owner_->post_fork(*self, add_fork)) [[likely]]
-    return;
+  if (!may_fork(level) || !fork(work)) [[unlikely]]
+    post_with_care(std::move(work), level);
+}
+
+[[gnu::noinline]] void group_core::post_with_care(task&& work, priority level) {
+  while (may_fork(level) && owner_->make_room_for_fork(*worker::current())) {
+    if (fork(work)) return;
+  }
   owner_->require_same_process();
-  share().post(std::move(work), level, when_full::wait);  // NOLINT(*-use-after-move)
+  share().post(std::move(work), level, when_full::wait);
+}
+
+inline task group_core::take_oldest_fork(lane& home) noexcept {
+  fork_stack& forks = home.forks();
+  std::uint32_t place = oldest_fork_;
+  task oldest = std::move(forks[place].work);
+  forks.remove(place);
+  home.return_credit();
+  if (--forks_ > 0) {
+    for (++place; forks[place].group != this;) ++place;
+    oldest_fork_ = place;
+  }
+  return oldest;
 }
 
 inline void group_core::run_fork(worker& self, task& work) noexcept {
@@ -127,58 +186,86 @@ inline void group_core::run_fork(worker& self, task& work) noexcept {
 
 void group_core::note(group_news news) noexcept {
   std::unique_lock end(home_->back_lock());
-  if (!is_shared()) return news_.add(news);
+  if (!is_shared()) {
+    has_news_.store(true, std::memory_order_relaxed);
+    return news_.add(news);
+  }
   end.unlock();
   state_->note(std::move(news));
 }
 
-// While a fork runs, a cancel of `outer` finds this group through `inner_`.
-inline bool group_core::run_forks(worker& self, group_core* outer, group_news& news) noexcept {
-  fork_stack& forks = home_->forks();
+// Under the lock. Returns false if it has become shared, and then end_busy() is due instead.
+inline bool group_core::end_fork() noexcept {
+  const std::uint32_t open = open_.load(std::memory_order_relaxed);
+  if (open != shared) open_.store(open - 1, std::memory_order_release);
+  return open != shared;
+}
+
+bool group_core::steal_locked(task& into) {
+  // Each of these steals takes the lock from its maker twice, and sharing costs about ten of them.
+  constexpr std::uint32_t most_steals = 16;
+  if (steals_ == most_steals) return false;
+  ++steals_;
+  into = take_oldest_fork(*home_);
+  return true;
+}
+
+void group_core::run_stolen(worker& thief, task& work) noexcept {
+  thief.frame().away_from_maker = true;
+  run_fork(thief, work);
+  thief.frame().local_group = nullptr;
+  handover();
   std::unique_lock end(home_->back_lock());
-  std::uint32_t left = forks_.load(std::memory_order_relaxed);
-  while (left != 0 && left != shared && self.has_turn() &&
-         (outer == nullptr || !outer->is_stopped())) {
-    task next = std::move(forks[oldest_fork_].work);
-    forks.remove(oldest_fork_);
-    home_->return_credit();
-    forks_.store(left - 1, std::memory_order_relaxed);
-    while (left > 1 && forks[oldest_fork_].group != this) ++oldest_fork_;
-    runs_fork_ = true;
-    if (outer != nullptr) outer->inner_ = this;
-    end.unlock();
-    self.in_nested_frame([&] { run_fork(self, next); });
+  if (end_fork()) return;
+  const std::shared_ptr<group_state> state = state_;  // the group may go before end_busy() returns
+  end.unlock();
+  state->end_busy();
+}
+
+// Meanwhile a cancel of `outer` finds this group through `inner_`.
+[[gnu::always_inline]] inline bool group_core::run_forks(worker& self, group_core* outer) noexcept {
+  lane& home = *home_;
+  spin_lock& end = home.back_lock();
+  end.lock();
+  const bool goes_on = outer == nullptr || !outer->is_cancelled();
+  if (outer != nullptr) outer->inner_ = this;
+  bool owes_end = false;
+  while (forks_ > 0 && goes_on && self.has_turn()) {
+    {
+      task next = take_oldest_fork(home);
+      end.unlock();
+      self.in_nested_frame([&] { run_fork(self, next); });
+    }
     end.lock();
-    left = forks_.load(std::memory_order_relaxed);
-    runs_fork_ = left == shared;
+    owes_end = !end_fork();
+  }
+  if (open_.load(std::memory_order_relaxed) != 0 && forks_ == 0 && !is_shared()) [[unlikely]] {
+    end.unlock();
+    self.linger([this] { return open_.load(std::memory_order_relaxed) == 0 || is_shared(); });
+    end.lock();
   }
   if (outer != nullptr) outer->inner_ = nullptr;
-  if (left == 0) {
-    if (news_.any()) [[unlikely]]
-      news = std::exchange(news_, {});
-    return true;
-  }
-  const bool counts_as_busy = std::exchange(runs_fork_, false);
+  steals_ = 0;
+  const bool joined = open_.load(std::memory_order_relaxed) == 0;
   end.unlock();
-  if (counts_as_busy) state_->end_busy();
-  return false;
+  if (owes_end) state_->end_busy();
+  return joined;
 }
 
-bool group_core::join_under(const std::stop_token& stop, group_news& news) noexcept {
+bool group_core::join_under(const std::stop_token& stop) noexcept {
   const std::stop_callback with_maker(stop, [this] { cancel_as(group_loss::cut_off); });
-  return run_forks(*worker::current(), nullptr, news);
+  return run_forks(*worker::current(), nullptr);
 }
 
-inline bool group_core::join_locally(group_news& news) noexcept {
+[[gnu::always_inline]] inline bool group_core::join_locally() noexcept {
   worker* const self = worker::current();
   if (self == nullptr || !self->is_running(maker_)) return false;
-  if (const std::uint32_t count = forks_.load(std::memory_order_relaxed);
-      count == 0 || count == shared)
-    return count == 0;
+  if (const std::uint32_t open = open_.load(std::memory_order_acquire); open == 0 || open == shared)
+    return open == 0;
   task_frame& frame = self->frame();
-  if (self->can_stop_without(*owner_)) frame.heeds_stop = true;
-  return frame.stop != nullptr ? join_under(*frame.stop, news)
-                               : run_forks(*self, frame.local_group, news);
+  if (frame.stop != nullptr || frame.away_from_maker) return join_under(self->stop_token());
+  frame.heeds_stop = frame.heeds_stop || frame.local_group != nullptr;
+  return run_forks(*self, frame.local_group);
 }
 
 void group_core::deliver(group_news news) const {
@@ -189,17 +276,30 @@ void group_core::deliver(group_news news) const {
 }
 
 void group_core::wait() {
+  if (!join_locally() || has_news()) [[unlikely]]
+    wait_with_care();
+}
+
+// Another thread may share it at any moment, which moves its news.
+void group_core::wait_with_care() {
+  owner_->require_same_process();
+  const worker* const self = worker::current();
   group_news news;
-  if (!join_locally(news)) [[unlikely]] {
-    owner_->require_same_process();
-    retry_without_memory([&] {
-      if (join_locally(news)) return;
-      share().finish();
-      news = state_->take_news();
-    });
-  }
-  if (news.any()) [[unlikely]]
-    deliver(std::move(news));
+  bool is_first_try = true;
+  retry_without_memory([&] {
+    if (!std::exchange(is_first_try, false)) static_cast<void>(join_locally());
+    if (home_ != nullptr && self != nullptr && self->is_running(maker_)) {
+      const std::lock_guard end(home_->back_lock());
+      if (open_.load(std::memory_order_relaxed) == 0) {
+        has_news_.store(false, std::memory_order_relaxed);
+        news = std::exchange(news_, {});
+        return;
+      }
+    }
+    share().finish();
+    news = state_->take_news();
+  });
+  deliver(std::move(news));
 }
 
 bool group_core::wait_for(seconds timeout) {
@@ -222,10 +322,7 @@ void group_core::cancel_as(group_loss why) noexcept {
       one->share_locked();
       nested.push_back(one->state_);
     }
-    for (group_core* one = this; one != nullptr; one = one->inner_) {
-      one->stopped_.store(true, std::memory_order_release);
-      one->state_->mark_cancelled(one == this ? why : group_loss::cut_off);
-    }
+    for (const auto& one : nested) one->mark_cancelled(one == state_ ? why : group_loss::cut_off);
   });
   for (const auto& one : nested) one->cancel_as(std::exchange(why, group_loss::cut_off));
 }

@@ -51,10 +51,8 @@ class group_state::chunk_ticket : public ticket {
   place at_;
 };
 
-group_state::group_state(scheduler& owner, const group_core& core)
-    : owner_(&owner), core_(&core), maker_(core.maker()) {
-  pool_stop_.emplace(owner.unshared_stop_token(), [this] { stop_.request_stop(); });
-}
+group_state::group_state(scheduler& owner, const group_core& core, std::stop_source stop)
+    : owner_(&owner), core_(&core), maker_(core.maker()), stop_(std::move(stop)) {}
 
 void group_state::follow_caller() {
   if (worker* const self = worker::current()) link_to(*self, caller_stop_);
@@ -79,7 +77,7 @@ group_state::place group_state::store(task&& work) {
   return {chunks_.back(), part.filled++};
 }
 
-void group_state::adopt(std::span<task* const> tasks) {
+void group_state::adopt(std::span<task* const> tasks, std::uint32_t running) {
   std::vector<place> places;
   try {
     places.reserve(tasks.size());
@@ -88,6 +86,7 @@ void group_state::adopt(std::span<task* const> tasks) {
     release();
     throw;
   }
+  busy_chunks_ += running;
   for (std::size_t index = 0; index < tasks.size(); ++index) {
     place& at = places[index];
     at.part->tasks[at.index] = std::move(*tasks[index]);
@@ -251,7 +250,6 @@ group_news group_state::take_news() {
 
 void group_state::release() {
   caller_stop_.reset();
-  pool_stop_.reset();
   const std::lock_guard guard(storing_);
   chunks_.clear();
 }

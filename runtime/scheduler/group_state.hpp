@@ -22,10 +22,9 @@ namespace flyball::detail {
 
 class group_state final : public awaited, public std::enable_shared_from_this<group_state> {
  public:
-  group_state(scheduler& owner, const group_core& core);
+  group_state(scheduler& owner, const group_core& core, std::stop_source stop);
 
   [[nodiscard]] scheduler& owner() const { return *owner_; }
-  [[nodiscard]] const std::stop_token& token() const { return token_; }
   [[nodiscard]] bool is_cancelled() const {
     return cancelled_.load(std::memory_order_relaxed) != loss::none;
   }
@@ -38,11 +37,10 @@ class group_state final : public awaited, public std::enable_shared_from_this<gr
 
   // With `refuse`, a full queue makes the caller, which must be a worker, run the task itself.
   void post(task&& work, priority level, when_full policy);
-  // For a group that was local, before anyone else can see it: replaces each task by its ticket.
-  // If it throws, it has changed none.
-  void adopt(std::span<task* const> tasks);
-  // It is not over between these two.
-  void begin_busy() { ++busy_chunks_; }
+  // For a group that was local, before anyone else can see it: replaces each task by its ticket,
+  // and is not over until end_busy() has been called for each that is `running`. If it throws, it
+  // has changed no task.
+  void adopt(std::span<task* const> tasks, std::uint32_t running);
   void end_busy() noexcept;
   // The first only refuses later posts. It runs no users' code, and the second must follow.
   void mark_cancelled(group_loss why) noexcept;
@@ -106,7 +104,6 @@ class group_state final : public awaited, public std::enable_shared_from_this<gr
   task_id maker_;
   std::stop_source stop_;
   std::stop_token token_ = stop_.get_token();
-  stop_link pool_stop_;
   stop_link caller_stop_;
   std::atomic<loss> cancelled_{loss::none};
   bool reports_cancellations_ = true;

@@ -7,6 +7,15 @@
 #include <flyball/detail/group_core.hpp>
 
 namespace flyball::detail {
+namespace {
+
+// None for a ticket.
+task_id maker_of(const forked_task& one) {
+  if (one.group != nullptr) return one.group->maker();
+  return one.future != nullptr ? one.future->maker() : task_id::none;
+}
+
+}  // namespace
 
 lane::~lane() {
   trim();
@@ -34,16 +43,13 @@ std::size_t lane::move_to(lane& home, std::size_t most, bool share) {
   return moved;
 }
 
-void lane::queue_forks(forks_to_queue which) {
-  task_id oldest_task = task_id::none;
+void lane::queue_forks(task_id maker) {
   for (std::uint32_t place = 0; place < back_.forks.top(); ++place) {
     forked_task& one = back_.forks[place];
     if (one.is_gap()) continue;
-    if (which != forks_to_queue::all && (one.group != nullptr || one.future != nullptr)) {
-      const task_id maker = one.group != nullptr ? one.group->maker() : one.future->maker();
-      if (oldest_task != task_id::none && maker != oldest_task) return;
-      oldest_task = maker;
-    }
+    if (const task_id its = maker_of(one);
+        maker != task_id::none && its != task_id::none && its != maker)
+      return;
     if (one.group != nullptr) one.group->share_locked();
     make_room();
     append(one.future != nullptr ? task(future_ticket(*one.future)) : std::move(one.work));
@@ -52,12 +58,26 @@ void lane::queue_forks(forks_to_queue which) {
   }
 }
 
-void lane::lock_and_queue_forks(forks_to_queue which) {
+void lane::lock_and_queue_forks() {
   const std::lock_guard guard(back_.lock);
   try {
-    queue_forks(which);
+    queue_forks();
   } catch (const std::bad_alloc&) {  // NOLINT(bugprone-empty-catch): their makers can run them
   }
+}
+
+group_core* lane::steal_fork(task& into) {
+  if (!has_forks()) return nullptr;
+  const std::lock_guard guard(back_.lock);
+  if (!has_forks()) return nullptr;
+  const forked_task& oldest = back_.forks.oldest();
+  if (group_core* const group = oldest.group; group != nullptr && group->steal_locked(into))
+    return group;
+  try {
+    queue_forks(maker_of(oldest));
+  } catch (const std::bad_alloc&) {  // NOLINT(bugprone-empty-catch): as above
+  }
+  return nullptr;
 }
 
 bool lane::take_newest(task& into) {

@@ -12,6 +12,7 @@
 #include <utility>
 #include <vector>
 
+#include <flyball/detail/awaited.hpp>
 #include <flyball/detail/pinned.hpp>
 #include <flyball/detail/task.hpp>
 
@@ -61,7 +62,7 @@ class lane : pinned {
   void return_credit() { back_.accepted.store(accepted() - 1, std::memory_order_relaxed); }
   void post(task&& work) {
     if (has_forks()) [[unlikely]]
-      queue_forks(forks_to_queue::all);
+      queue_forks();
     make_room();
     if (--back_.until_stamp == 0) stamp(work);
     take_credit();
@@ -71,14 +72,16 @@ class lane : pinned {
   }
 
   // Also under back_lock(). Forks that are queued join the line as tickets, for anyone to take.
-  enum class forks_to_queue : std::uint8_t { of_oldest_task, all };
   [[nodiscard]] fork_stack& forks() { return back_.forks; }
-  void queue_forks(forks_to_queue which);
+  // All of them, or with `maker`, those up to the first that another task has posted.
+  void queue_forks(task_id maker = task_id::none);
 
-  // The same, but it takes the lock, and without memory leaves them where they are.
-  void offer_forks(forks_to_queue which) {
-    if (has_forks()) lock_and_queue_forks(which);
+  // These two take that lock, and without memory leave the forks where they are. The first queues
+  // them all. The second takes the oldest and returns its group, or queues it with its siblings.
+  void offer_forks() {
+    if (has_forks()) lock_and_queue_forks();
   }
+  [[nodiscard]] group_core* steal_fork(task& into);
 
   // Takes the oldest task, to run or cancel it.
   [[nodiscard]] bool take(task& into) {
@@ -167,7 +170,7 @@ class lane : pinned {
   }
   void pop_newest(task& into);
   void close_up(std::uint64_t count, const task_filter& chosen, std::vector<task>& into);
-  void lock_and_queue_forks(forks_to_queue which);
+  void lock_and_queue_forks();
   void stamp(task& work);
   void extend();
   void advance();

@@ -22,12 +22,12 @@ using namespace std::chrono_literals;
 // Stop callbacks or destructors that may be slow at once, before others have to wait for them.
 constexpr std::size_t loose_ends_at_once = 64;
 
-std::atomic<std::uint32_t>& generation() {
-  static constinit std::atomic<std::uint32_t> forks{0};
+std::atomic<std::uint16_t>& generation() {
+  static constinit std::atomic<std::uint16_t> forks{0};
   return forks;
 }
 
-std::uint32_t watch_for_forks() {
+std::uint16_t watch_for_forks() {
   static const int registered = pthread_atfork(nullptr, nullptr, [] {
     ++generation();
     worker::current() = nullptr;
@@ -44,9 +44,9 @@ void check_open(census now, bool from_within) {
 
 }  // namespace
 
-std::uint32_t process_generation() { return generation().load(std::memory_order_relaxed); }
+std::uint16_t process_generation() { return generation().load(std::memory_order_relaxed); }
 
-void require_generation(std::uint32_t generation) {
+void require_generation(std::uint16_t generation) {
   if (generation != process_generation()) {
     throw std::logic_error(
         "flyball: a pool cannot be used across fork(); create a new one in the child");
@@ -127,13 +127,11 @@ void scheduler::post_reserved(task&& work, lane& target) {
     post_with_care(std::move(work), target, when_full::exceed, clock::time_point::max());
 }
 
-bool scheduler::make_room_for_fork(lane& home, std::unique_lock<spin_lock>& end) {
-  while (!home.has_credit()) {
-    end.unlock();
-    if (!queue_.admit(home)) return false;
-    end.lock();
-  }
-  if (!home.forks().has_room() && !home.forks().grow()) home.queue_forks(lane::forks_to_queue::all);
+bool scheduler::make_room_for_fork(worker& self) {
+  lane& home = queue_.lane_for(priority::normal, &self.reader());
+  if (stopped() || !(home.has_credit() || queue_.admit(home))) return false;
+  const std::lock_guard end(home.back_lock());
+  if (!home.forks().has_room() && !home.forks().grow()) home.queue_forks();
   return true;
 }
 

@@ -28,9 +28,9 @@
 namespace flyball::detail {
 
 // Changes in the child at each fork().
-[[nodiscard]] std::uint32_t process_generation();
+[[nodiscard]] std::uint16_t process_generation();
 // Throws std::logic_error unless `generation` is the present one.
-void require_generation(std::uint32_t generation);
+void require_generation(std::uint16_t generation);
 
 // What a wait throws when a shutdown has cancelled the work, and not its owner.
 class cancelled_by_shutdown : public task_cancelled {};
@@ -83,21 +83,24 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   // `deadline` passes. Once the task is in the queue, it may destroy the pool.
   bool post(task&& work, priority level, when_full policy,
             clock::time_point deadline = clock::time_point::max());
-  // For a worker: calls `add` with its lane's forks, which have room for one more, under the lock.
-  // Returns false if `add` does, or without calling it if the task must be posted in the usual way.
+  // For a worker: calls `add` with its lane's forks, under the lock and with room for one more.
+  // Returns false if `add` does, or if there is no room; make_room_for_fork() may then make some.
   template <class F>
-  [[nodiscard]] bool post_fork(worker& self, const F& add) {
-    lane& home = queue_.lane_for(priority::normal, &self.reader());
-    std::unique_lock end(home.back_lock());
-    if (!(home.has_credit() && home.forks().has_room()) && !make_room_for_fork(home, end))
-      return false;
+  [[nodiscard, gnu::always_inline]] bool post_fork(lane& home, const F& add) {
+    home.back_lock().lock();
     const census now = crew_.count();
-    if (now.stopped() || !add(home.forks())) return false;
+    if (!home.has_credit() || !home.forks().has_room() || now.stopped() || !add(home.forks()))
+        [[unlikely]] {
+      home.back_lock().unlock();
+      return false;
+    }
     home.take_credit();
-    end.unlock();
-    if (now.needs_searcher()) crew_.wake_one();
+    home.back_lock().unlock();
+    if (now.needs_searcher()) [[unlikely]]
+      crew_.wake_one();
     return true;
   }
+  [[nodiscard]] bool make_room_for_fork(worker& self);
   // Sets a place aside in the lane that it returns, or returns null if none comes free in time.
   [[nodiscard]] lane* reserve(seconds timeout, priority level);
   // The place is free again if this throws.
@@ -136,7 +139,6 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   bool post_with_care(task&& work, lane& target, when_full policy, clock::time_point deadline);
   [[nodiscard]] bool post_in_service(task& work, lane& target, std::unique_lock<spin_lock> end,
                                      bool may_exceed);
-  [[nodiscard]] bool make_room_for_fork(lane& home, std::unique_lock<spin_lock>& end);
   void wake_after_post(std::unique_lock<spin_lock> end);
   // Each returns true once the lane has been given credit, or false at the deadline or if waiting
   // could hang.
@@ -148,7 +150,7 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   void send_loose_end(errand_line& line, task&& work);
 
   options settings_;
-  std::uint32_t generation_;
+  std::uint16_t generation_;
   std::size_t cores_;
   std::vector<unsigned> processors_;  // to pin to
   thread_maker threads_;

@@ -74,7 +74,7 @@ unsigned task_queue::nearest_with_work(reader& worker, unsigned found) const {
 
 bool task_queue::take_elsewhere(reader& worker, std::size_t batch, task& into, bool& moved) {
   // Those of a task that has ended without waiting for them.
-  worker.home->offer_forks(lane::forks_to_queue::all);
+  worker.home->offer_forks();
   // What is claimed goes behind what the home lane holds, which keeps each producer's order.
   const bool via_home = batch > 1 || !worker.home->empty();
   worker.home_streak = 0;
@@ -84,20 +84,24 @@ bool task_queue::take_elsewhere(reader& worker, std::size_t batch, task& into, b
     const bool steals = index >= first_home();
     if (steals && !lanes_[index].has_work()) return false;
     lane& source = lanes_[steals ? nearest_with_work(worker, index) : index];
-    if (steals && source.empty()) source.offer_forks(lane::forks_to_queue::of_oldest_task);
+    if (steals && source.empty()) worker.stolen_from = source.steal_fork(into);
+    if (worker.stolen_from != nullptr) {
+      worker.claimed = 1;
+      return true;
+    }
     worker.claimed = via_home ? source.move_to(use(worker.home_index), batch, steals)
                               : static_cast<std::size_t>(source.take(into));
     return worker.claimed > 0;
   };
   const bool claimed = used_.any_of(claim_from, worker.cursor + 1);
-  if (claimed && !via_home) return true;
+  if (claimed && (!via_home || worker.stolen_from != nullptr)) return true;
   moved = moved || claimed;
   return worker.home->take(into);
 }
 
 void task_queue::queue_all_forks() {
   any_used(*this, [](lane& one) {
-    one.offer_forks(lane::forks_to_queue::all);
+    one.offer_forks();
     return false;
   });
 }
@@ -123,7 +127,7 @@ bool task_queue::take_ranked(reader& worker, std::size_t batch, task& into, bool
 
 bool task_queue::take_any(task& into) {
   return any_used(*this, [&](lane& one) {
-    one.offer_forks(lane::forks_to_queue::all);
+    one.offer_forks();
     return one.take(into);
   });
 }

@@ -30,9 +30,10 @@ class task_queue {
     unsigned home_streak = 0;
     // Takes the newest for this many turns, which keeps a tree of tasks from growing in breadth.
     std::uint64_t depth_first = 0;
-    std::uint32_t departures = 0;  // not yet told to blocked producers
-    std::uint32_t buried = 0;      // spent tickets that it could not drop
-    std::size_t claimed = 0;       // by the latest batch
+    std::uint32_t departures = 0;       // not yet told to blocked producers
+    std::uint32_t buried = 0;           // spent tickets that it could not drop
+    std::size_t claimed = 0;            // by the latest batch
+    group_core* stolen_from = nullptr;  // if the task just taken is a fork of a local group
     std::minstd_rand chance{};
   };
 

@@ -18,7 +18,7 @@ bool await_in_own_task(worker& self, awaited& what, clock::time_point deadline) 
     if (self.has_turn() && what.run_unstarted(self)) continue;
     if (self.owner().stopped()) what.cut_off();
     if (!what.has_unstarted()) {
-      self.linger_for(what);
+      self.linger([&what] { return what.over(); });
       if (what.over()) break;
       const blocking_scope stand_in;
       what.sleep_until(deadline, true);

@@ -10,7 +10,6 @@
 #include <utility>
 
 #include "control/bounds.hpp"
-#include "scheduler/group_state.hpp"
 #include "scheduler/scheduler.hpp"
 #include "scheduler/thread_values.hpp"
 
@@ -155,7 +154,11 @@ bool worker::work(task& next) {
       waits_.add(waited, wait_sample::weight(stamp));
     }
     outermost_ = {};
-    execute(next);
+    if (reader_.stolen_from == nullptr) [[likely]] {
+      execute(next);
+    } else {
+      std::exchange(reader_.stolen_from, nullptr)->run_stolen(*this, next);
+    }
     const bool failed = untimed_failures_ > 0;
     keep_books();
     if (failed && history_ == record::only_failed) {
@@ -195,7 +198,7 @@ const std::stop_token& worker::stop_token() {
   frame_->heeds_stop = true;
   if (frame_->stop != nullptr) return *frame_->stop;
   try {
-    if (frame_->local_group != nullptr) return frame_->local_group->share().token();
+    if (frame_->local_group != nullptr) return frame_->local_group->token();
   } catch (const std::bad_alloc&) {  // NOLINT(bugprone-empty-catch): the pool's has to do
   }
   return owner_->stop_token();
@@ -203,7 +206,7 @@ const std::stop_token& worker::stop_token() {
 
 bool worker::is_asked_to_stop() const {
   if (frame_->stop != nullptr) return frame_->stop->stop_requested();
-  return (frame_->local_group != nullptr && frame_->local_group->is_stopped()) ||
+  return (frame_->local_group != nullptr && frame_->local_group->is_cancelled()) ||
          owner_->stop_token().stop_requested();
 }
 
@@ -240,11 +243,11 @@ bool worker::turn_is_young() const {
   return clock::now() - turn_began_ < longest_turn;
 }
 
-void worker::linger_for(const awaited& what) const {
+void worker::linger(const std::function<bool()>& is_over) const {
   const crew& workers = owner_->workers();
-  if (task_time_ > longest_search || is_excused() || !workers.has_spare_core()) return;
+  if (is_excused() || !workers.has_spare_core()) return;
   for (const clock::time_point until = clock::now() + longest_search;
-       !what.over() && !workers.must_yield() && clock::now() < until;)
+       !is_over() && !workers.must_yield() && clock::now() < until;)
     relax();
 }
 

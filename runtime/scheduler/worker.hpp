@@ -32,6 +32,7 @@ struct task_frame {
   bool booked = false;
   bool heeds_stop = false;                      // it has asked for its token
   shutdown_effect met = shutdown_effect::none;  // in work that it has waited for
+  bool away_from_maker = false;                 // of `local_group`: it was stolen
   double weight = 1;
   task_id id = task_id::none;  // until it makes something that may be cancelled with it
   // What others may be waiting for: its future as an `awaited`, its group_core or its stream's
@@ -110,7 +111,7 @@ class alignas(cache_line) worker : pinned {
   [[nodiscard]] std::size_t batch() const { return batch_; }
   // It has woken a thread, which may be waiting for this very core.
   void note_handoff() { handed_off_ = true; }
-  // The running task's token. Asking for it makes a local group shared, which the next two avoid.
+  // The running task's token. A local group allocates it, which the next two avoid.
   [[nodiscard]] const std::stop_token& stop_token();
   [[nodiscard]] bool is_asked_to_stop() const;
   // Whether the running task can be cancelled while `pool` goes on.
@@ -137,8 +138,8 @@ class alignas(cache_line) worker : pinned {
     const census now = crew_count();
     return !is_excused() && !now.over_limit() && (!now.has_line() || turn_is_young());
   }
-  // Spins a little for `what` to be over, if its tasks have been shorter than a sleep.
-  void linger_for(const awaited& what) const;
+  // Spins until `is_over` says so, for as long as a sleep would cost, unless that is in the way.
+  void linger(const std::function<bool()>& is_over) const;
   void run_nested(task& work) {
     in_nested_frame([&] { execute(work); });
   }
@@ -230,6 +231,7 @@ class alignas(cache_line) worker : pinned {
   // The tuner must hear of a refusal before the next task starts.
   void time_if_due() {
     if (untimed_successes_ >= stride_ || untimed_failures_ > 0 || seen_tick_ != board_->tick())
+        [[unlikely]]
       checkpoint();
   }
   void checkpoint();

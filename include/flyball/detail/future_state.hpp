@@ -1,15 +1,14 @@
 // What a future and its task share.
 #pragma once
 
+#include <array>
 #include <atomic>
 #include <chrono>
 #include <cstddef>
 #include <cstdint>
-#include <exception>
 #include <functional>
 #include <memory>
 #include <new>
-#include <optional>
 #include <type_traits>
 #include <utility>
 #include <variant>
@@ -72,9 +71,7 @@ class future_core : public awaited {
   bool run_unstarted(worker& self) override;
   bool cancel() noexcept { return cancel_as(fate::cancelled); }
   void cut_off() noexcept final { cancel_as(fate::cut_off); }
-  [[nodiscard]] bool claimed() const {
-    return (flags_.load(std::memory_order_relaxed) & taken) != 0;
-  }
+  [[nodiscard]] bool claimed() const { return is(taken); }
 
   // For a race, from any thread. An error that nobody collects goes to `errors`, if given.
   void settle(const std::shared_ptr<error_box>& errors, shutdown_effect effect) noexcept;
@@ -87,7 +84,7 @@ class future_core : public awaited {
   [[nodiscard]] bool wait_for(seconds timeout);
   // After wait(): throws the error, if there is one.
   void deliver() {
-    if (fate_ != fate::ran || error_) throw_error();
+    if (fate_ != fate::returned) throw_error();
   }
   // The future is gone. An error that it has not delivered goes to the pool.
   void abandon() noexcept;
@@ -96,8 +93,11 @@ class future_core : public awaited {
   [[nodiscard]] bool has_unstarted() final;
   void sleep_until(std::chrono::steady_clock::time_point deadline, bool helping) final;
 
+ protected:
+  [[nodiscard]] bool has_value() const { return fate_ == fate::returned; }
+
  private:
-  enum class fate : std::uint8_t { ran, cancelled, cut_off };
+  enum class fate : std::uint8_t { open, returned, threw, lacked_memory, cancelled, cut_off };
   struct extras;
   using flags = std::uint16_t;
   static constexpr flags done = 1;
@@ -108,9 +108,15 @@ class future_core : public awaited {
   static constexpr flags held_by_future = 32;
   static constexpr flags held_by_producer = 64;
   static constexpr flags producer_must_stay = 128;
+  // These two never change.
+  static constexpr flags of_race = 256;
+  static constexpr flags scoped = 512;  // its maker can be cancelled without this pool
 
   virtual void compute() = 0;
   virtual void drop_body() noexcept = 0;
+  [[nodiscard]] bool is(flags flag) const {
+    return (flags_.load(std::memory_order_relaxed) & flag) != 0;
+  }
   [[nodiscard]] bool claim() {
     return (flags_.fetch_or(taken, std::memory_order_acq_rel) & taken) == 0;
   }
@@ -133,29 +139,51 @@ class future_core : public awaited {
   void report_lost_error() noexcept;
   [[noreturn]] void throw_error();
 
+  // Kept small, as a program may hold millions, and touching new memory is most of their cost.
   scheduler* owner_;  // may be gone; see share_pool()
   task_id maker_ = task_id::none;
   std::atomic<extras*> extras_{nullptr};
-  std::exception_ptr error_;
-  std::uint32_t process_;
-  std::atomic<flags> flags_{held_by_future | held_by_producer};
+  std::uint16_t process_;
+  std::atomic<flags> flags_;
   std::uint16_t fork_place_ = 0;
-  origin origin_;
-  fate fate_ = fate::ran;
+  fate fate_ = fate::open;
   shutdown_effect effect_ = shutdown_effect::none;
-  bool scoped_ = false;  // its maker can be cancelled without this pool
+};
+
+// Room for a value whose owner knows whether it is there.
+template <class T>
+class room_for {
+ public:
+  template <class... Arguments>
+  void make(Arguments&&... arguments) {
+    std::construct_at(place(), std::forward<Arguments>(arguments)...);
+  }
+  [[nodiscard]] T& get() { return *std::launder(place()); }
+  void destroy() noexcept { std::destroy_at(std::addressof(get())); }
+
+ private:
+  [[nodiscard]] T* place() { return static_cast<T*>(static_cast<void*>(bytes_.data())); }
+
+  alignas(T) std::array<std::byte, sizeof(T)> bytes_;
 };
 
 template <class T>
 class future_state : public future_core {
  public:
   using future_core::future_core;
+  future_state(const future_state&) = delete;
+  future_state(future_state&&) = delete;
+  future_state& operator=(const future_state&) = delete;
+  future_state& operator=(future_state&&) = delete;
+  ~future_state() override {
+    if (has_value()) value_.destroy();
+  }
 
   T take() {
     if constexpr (std::is_lvalue_reference_v<T>) {
-      return value_.value().get();
+      return value_.get().get();
     } else if constexpr (!std::is_void_v<T>) {
-      return std::move(value_.value());
+      return std::move(value_.get());
     }
   }
 
@@ -164,8 +192,9 @@ class future_state : public future_core {
   void compute_with(F& body) {
     if constexpr (std::is_void_v<T>) {
       call_body(body);
+      value_.make();
     } else {
-      value_.emplace(call_body(body));
+      value_.make(call_body(body));
     }
   }
 
@@ -175,7 +204,7 @@ class future_state : public future_core {
                          std::conditional_t<std::is_lvalue_reference_v<T>,
                                             std::reference_wrapper<std::remove_reference_t<T>>,
                                             std::remove_cvref_t<T>>>;
-  std::optional<stored> value_;
+  room_for<stored> value_;
 };
 
 template <class T>
@@ -190,14 +219,22 @@ template <class F>
 class future_task final : public future_state<future_result<F>> {
  public:
   future_task(scheduler& owner, F body)
-      : future_state<future_result<F>>(owner, future_core::origin::ticket),
-        body_(std::move(body)) {}
+      : future_state<future_result<F>>(owner, future_core::origin::ticket) {
+    body_.make(std::move(body));
+  }
+  future_task(const future_task&) = delete;
+  future_task(future_task&&) = delete;
+  future_task& operator=(const future_task&) = delete;
+  future_task& operator=(future_task&&) = delete;
+  ~future_task() override {
+    if (!this->ready()) body_.destroy();
+  }
 
  private:
-  void compute() override { this->compute_with(body_.value()); }
-  void drop_body() noexcept override { body_.reset(); }
+  void compute() override { this->compute_with(body_.get()); }
+  void drop_body() noexcept override { body_.destroy(); }
 
-  std::optional<F> body_;
+  room_for<F> body_;
 };
 
 class future_ticket : public ticket {

@@ -1,9 +1,9 @@
 // The part of a task group that needs no templates, and for_each on top of it.
 //
-// A group that a task makes on its own pool starts out local: it is only this object, its tasks are
-// forks on the worker's lane, and its maker's wait takes them back. It is shared, which gives it a
-// group_state for good, once another thread takes a task of it, posts or waits, when it is
-// cancelled or its token is asked for, and when its maker has to sleep.
+// A group that a task makes on its own pool starts out local: it is only this object, and its tasks
+// are forks on the worker's lane, which its maker's wait takes back or other workers steal. It is
+// shared, which gives it a group_state for good, once anything else is asked of it.
+// tests/scheduler/forks.pml is a model.
 #pragma once
 
 #include <atomic>
@@ -54,7 +54,7 @@ class group_core : pinned {
  public:
   explicit group_core(scheduler& owner);
   ~group_core() {
-    if (forks_.load(std::memory_order_acquire) != 0) close();
+    if (!is_settled()) close();
   }
 
   void post(task&& work, priority level);
@@ -103,23 +103,42 @@ class group_core : pinned {
     wait();
   }
 
-  // For the scheduler. is_stopped() is for the task that its maker is running in place.
+  // For the scheduler.
   [[nodiscard]] task_id maker() const { return maker_; }
-  [[nodiscard]] bool is_stopped() const { return stopped_.load(std::memory_order_acquire); }
+  [[nodiscard]] bool is_cancelled() const;
   // If these throw std::bad_alloc, nothing has changed. The second is under its lane's back lock.
-  group_state& share();
+  [[nodiscard]] const std::stop_token& token();
   void share_locked();
+  // Under that lock: takes its oldest fork for run_stolen(), unless they had better go in batches.
+  [[nodiscard]] bool steal_locked(task& into);
+  void run_stolen(worker& thief, task& work) noexcept;
 
  private:
+  struct stop_signal;
+  struct stop_deleter {
+    void operator()(stop_signal* signal) const noexcept;
+  };
   static constexpr std::uint32_t shared = ~std::uint32_t{0};
 
-  // Partner: the release in share_locked().
-  [[nodiscard]] bool is_shared() const { return forks_.load(std::memory_order_acquire) == shared; }
-  // These three return whether all its tasks have ended, and it is still local.
-  [[nodiscard]] bool join_locally(group_news& news) noexcept;
-  [[nodiscard]] bool join_under(const std::stop_token& stop, group_news& news) noexcept;
-  [[nodiscard]] bool run_forks(worker& self, group_core* outer, group_news& news) noexcept;
+  // Partners of both: the releases in share_locked() and end_fork().
+  [[nodiscard]] bool is_shared() const { return open_.load(std::memory_order_acquire) == shared; }
+  [[nodiscard]] bool is_settled() const {
+    return open_.load(std::memory_order_acquire) == 0 && !has_news();
+  }
+  [[nodiscard]] bool has_news() const { return has_news_.load(std::memory_order_relaxed); }
+  group_state& share();
+  [[nodiscard]] stop_signal& signal_locked();
+  [[nodiscard]] bool may_fork(priority level) const;
+  [[nodiscard]] bool fork(task& work);
+  void post_with_care(task&& work, priority level);
+  // These return whether all its tasks have ended, and it is still local.
+  [[nodiscard]] bool join_locally() noexcept;
+  [[nodiscard]] bool join_under(const std::stop_token& stop) noexcept;
+  [[nodiscard]] bool run_forks(worker& self, group_core* outer) noexcept;
+  [[nodiscard]] task take_oldest_fork(lane& home) noexcept;
   void run_fork(worker& self, task& work) noexcept;
+  [[nodiscard]] bool end_fork() noexcept;
+  void wait_with_care();
   void note(group_news news) noexcept;
   void deliver(group_news news) const;
   void cancel_as(group_loss why) noexcept;
@@ -135,12 +154,14 @@ class group_core : pinned {
   task_id maker_ = task_id::none;
 
   // All written under the back lock of `home_`.
-  std::atomic<std::uint32_t> forks_{0};  // how many, or `shared`
+  std::atomic<std::uint32_t> open_{0};  // how many tasks have not ended, or `shared`
+  std::uint32_t forks_ = 0;             // of those, how many have not started
   std::uint32_t oldest_fork_ = 0;
-  std::atomic<bool> stopped_{false};
-  bool runs_fork_ = false;
-  group_core* inner_ = nullptr;  // made by the running fork, which is running its forks in turn
+  std::uint16_t steals_ = 0;           // since the last join
+  std::atomic<bool> has_news_{false};  // or has had, when it was shared
+  group_core* inner_ = nullptr;        // the one that the fork which its maker runs is joining
   group_news news_;
+  std::unique_ptr<stop_signal, stop_deleter> stop_;
   std::shared_ptr<group_state> state_;
 };
 

@@ -42,11 +42,11 @@ class task {
  public:
   static constexpr std::size_t inline_bytes = 48;
 
-  task() = default;
+  task() : storage_{} {}
 
   template <class F>
     requires(!std::same_as<std::decay_t<F>, task>)
-  explicit task(F&& body) : operations_(&operations_for<std::decay_t<F>>) {
+  explicit task(F&& body) : storage_{}, operations_(&operations_for<std::decay_t<F>>) {
     using stored = std::decay_t<F>;
     if constexpr (fits<stored>) {
       ::new (storage_.data()) stored(std::forward<F>(body));
@@ -55,7 +55,7 @@ class task {
     }
   }
 
-  task(task&& other) noexcept { take(other); }
+  task(task&& other) noexcept { take(other); }  // NOLINT(*-member-init)
   task& operator=(task&& other) noexcept {
     if (this != &other) {
       reset();
@@ -145,14 +145,14 @@ class task {
   void take(task& other) noexcept {
     operations_ = std::exchange(other.operations_, nullptr);
     stamp_ = other.stamp_;
-    if (operations_ != nullptr && operations_->relocate != nullptr) {
+    if (operations_ != nullptr && operations_->relocate != nullptr) [[unlikely]] {
       operations_->relocate(other.storage_.data(), storage_.data());
     } else {
       std::memcpy(storage_.data(), other.storage_.data(), inline_bytes);
     }
   }
 
-  alignas(std::max_align_t) std::array<std::byte, inline_bytes> storage_{};
+  alignas(std::max_align_t) std::array<std::byte, inline_bytes> storage_;
   const operations* operations_ = nullptr;
   std::uint64_t stamp_ = 0;
 };

@@ -11,6 +11,7 @@
 #include <boost/math/distributions/normal.hpp>
 #include <boost/math/distributions/students_t.hpp>
 
+#include "support/math_policy.hpp"
 #include "support/require.hpp"
 
 namespace flyball::detail {
@@ -53,9 +54,11 @@ replica_table::replica_table(std::vector<std::string> names, replica_set_options
     }
     entries_.push_back({.name = std::move(name), .check_interval = options_.probe_interval});
   }
-  choice_deviations_ = quantile(boost::math::normal(), options_.choice_percentile / 100);
+  choice_deviations_ = quantile(boost::math::normal_distribution<double, in_doubles>(),
+                                options_.choice_percentile / 100);
   // The variance is itself an estimate, worth so many samples.
-  const boost::math::students_t error((2 - options_.weight) / options_.weight);
+  const boost::math::students_t_distribution<double, in_doubles> error((2 - options_.weight) /
+                                                                       options_.weight);
   timeout_deviations_ = quantile(error, options_.timeout_percentile / 100);
 }
 
