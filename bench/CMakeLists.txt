@@ -3,8 +3,9 @@ find_package(Boost 1.74 CONFIG REQUIRED)
 find_package(fmt REQUIRED)
 find_package(TBB REQUIRED)
 
-flyball_program(bench_tasks measure.cpp recursion.cpp tasks.cpp
+flyball_program(bench_tasks handoffs.cpp measure.cpp recursion.cpp tasks.cpp
   LINK flyball::flyball benchmark::benchmark Boost::headers TBB::tbb)
+target_include_directories(bench_tasks PRIVATE ${PROJECT_SOURCE_DIR}/runtime)
 
 file(GLOB sources CONFIGURE_DEPENDS experiments/*.cpp)
 flyball_program(bench_experiments ${sources}

@@ -32,5 +32,6 @@ void add(const std::string& name, F run, Arguments... arguments) {
 }
 
 void add_recursion();
+void add_handoffs();
 
 }  // namespace bench

@@ -290,6 +290,7 @@ void add_flat_work() {
 int main(int argc, char** argv) {
   bench::add_flat_work();
   bench::add_recursion();
+  bench::add_handoffs();
   benchmark::Initialize(&argc, argv);
   benchmark::RunSpecifiedBenchmarks();
 }

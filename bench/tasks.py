@@ -1,39 +1,9 @@
 """Runs bench_tasks and prints its results as the Markdown table of ratios in the docs."""
-import json
-import os
-import statistics
 import subprocess
 import sys
-from dataclasses import dataclass
 
-REPETITIONS = int(os.environ.get("REPETITIONS", "11"))
-
-
-@dataclass
-class Result:
-    """Medians over the repetitions; times are nanoseconds per task."""
-
-    wall: float
-    cpu: float
-    counters: dict[str, float]
-
-
-def measure(program: str, names: str, repetitions: int) -> dict[str, Result]:
-    output = subprocess.run(
-        [program, "--benchmark_format=json", f"--benchmark_repetitions={repetitions}",
-         "--benchmark_enable_random_interleaving", f"--benchmark_filter={names}"],
-        check=True, stdout=subprocess.PIPE).stdout
-    runs: dict[str, list[dict[str, float]]] = {}
-    for run in json.loads(output)["benchmarks"]:
-        if run["run_type"] == "iteration":
-            runs.setdefault(run["name"].split("/iterations")[0], []).append(run)
-    results = {}
-    for name, repeats in runs.items():
-        median = {key: statistics.median(run[key] for run in repeats)
-                  for key, value in repeats[0].items() if isinstance(value, float)}
-        tasks = median.get("tasks", 1)
-        results[name] = Result(median["real_time"] / tasks, median["cpu_time"] / tasks, median)
-    return results
+from recursion import ROWS as RECURSIVE
+from results import measure, program_in
 
 
 def peak_memory(program: str, name: str) -> int:
@@ -45,7 +15,7 @@ def peak_memory(program: str, name: str) -> int:
 
 
 def main(program: str) -> None:
-    results = measure(program, "-^idle|observed", REPETITIONS) | measure(program, "^idle", 1)
+    results = measure(program, f"-^(idle|{'|'.join(RECURSIVE)})/|observed") | measure(program, "^idle", 1)
     # A difference of a few per cent needs more runs than the machine's changes of pace leave in 11.
     pair = measure(program, "^empty_10x/flyball(_observed)?/", 41)
     results |= {"observed": pair["empty_10x/flyball_observed"], "unobserved": pair["empty_10x/flyball"]}
@@ -61,6 +31,8 @@ def main(program: str) -> None:
     row("empty tasks, 1 producer", "empty/flyball", group, "empty/tbb")
     row("empty tasks, 4 producers", "producers/flyball", group, "producers/tbb")
     row("tasks posting tasks", "fan_out/flyball", group, "fan_out/tbb")
+    row("`try_post`, 1 producer", "try_post/flyball", "flyball's `post`", "empty/flyball")
+    row("`try_post`, 4 producers", "try_post_producers/flyball", "flyball's `post`", "producers/flyball")
     for size in (64, 512):
         title = f"empty tasks, {size} fixed threads"
         row(title, f"empty/flyball_{size}", "Asio, same size", f"empty/asio_{size}")
@@ -76,6 +48,8 @@ def main(program: str) -> None:
         peer = min(f"{order}/tbb_few", f"{order}/tbb_many", key=lambda n: results[n].wall)
         row(f"stream of trivial events, {order}", f"{order}/flyball",
             "`tbb::parallel_pipeline`, the better of two token counts", peer)
+    row("a stream's mailbox alone", "mailbox/flyball", "`boost::lockfree::queue`", "mailbox/boost")
+    row("a worker's spare futures alone", "spares/flyball", "`boost::lockfree::stack`", "spares/boost")
     for state in ("asleep", "awake"):
         for key, title in (("median_ns", "median"), ("p99_ns", "p99")):
             ours, peer = (results[f"{state}/{n}"].counters[key] for n in ("flyball", "asio"))
@@ -92,4 +66,4 @@ def main(program: str) -> None:
 
 
 if __name__ == "__main__":
-    main(os.path.join(sys.argv[1], "bench", "bench_tasks"))
+    main(program_in(sys.argv[1]))

@@ -41,6 +41,7 @@ flyball_tests(field_tests long FILES control/field/*_test.cpp resilience/field/*
   LINK flyball::models)
 flyball_tests(scheduler_tests threads
   FILES scheduler/*_test.cpp stream/*_test.cpp resilience/live/*_test.cpp)
+flyball_tests(allocation_tests long FILES scheduler/allocation/*_test.cpp)
 flyball_tests(stress_tests threads FILES stress/*_test.cpp)
 
 # Without other exported symbols, so that dlclose() can really unload it.

@@ -105,11 +105,18 @@ class pool {
   // The same after waiting up to `timeout` for room.
   template <detail::task_body F>
   [[nodiscard]] bool try_post_for(seconds timeout, F&& body, priority level = priority::normal) {
+    auto make = [&body] { return detail::task(std::forward<F>(body)); };
+    if constexpr (detail::task::is_light<F>()) {
+      const auto call = [](void* context) noexcept {
+        return (*static_cast<decltype(&make)>(context))();
+      };
+      if (enqueue_at_once({call, &make}, level)) return true;
+    }
     detail::lane* const place = reserve(timeout, level);
     if (place == nullptr) return false;
     detail::task work;
     try {
-      work = detail::task(std::forward<F>(body));
+      work = make();
     } catch (...) {
       unreserve(*place);
       throw;
@@ -188,6 +195,7 @@ class pool {
   friend detail::scheduler& detail::scheduler_of(const pool& owner);
 
   void enqueue(detail::task&& work, priority level);
+  [[nodiscard]] bool enqueue_at_once(detail::task_recipe work, priority level);
   [[nodiscard]] detail::lane* reserve(seconds timeout, priority level);
   static void unreserve(detail::lane& place) noexcept;
   void enqueue_reserved(detail::task&& work, detail::lane& place);

@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <new>
 
+#include <boost/lockfree/spsc_queue.hpp>
+
 #include <flyball/detail/future_state.hpp>
 #include <flyball/detail/group_core.hpp>
 
@@ -17,9 +19,16 @@ task_id maker_of(const forked_task& one) {
 
 }  // namespace
 
+// Filled under the front's lock and emptied under the back's. It holds a queue of the default size.
+class lane::spare_blocks
+    : public boost::lockfree::spsc_queue<block*, boost::lockfree::capacity<1023>> {};
+
+lane::lane() = default;
+
 lane::~lane() {
   trim();
-  free_chain(front_.first != nullptr ? front_.first : front_.origin);
+  for (block* next = front_.first != nullptr ? front_.first : front_.origin; next != nullptr;)
+    delete std::exchange(next, next->next);
 }
 
 std::size_t lane::move_to(lane& home, std::size_t most, bool share) {
@@ -160,14 +169,9 @@ void lane::close_up(std::uint64_t count, const task_filter& chosen, std::vector<
 }
 
 void lane::trim() {
-  block* spares = nullptr;
-  {
-    const std::lock_guard guard(back_.lock);
-    spares = std::exchange(back_.spares, nullptr);
-    back_.forks.trim();
-  }
-  free_chain(spares);
-  free_chain(front_.returned.exchange(nullptr, std::memory_order_acquire));
+  const std::lock_guard guard(back_.lock);
+  back_.forks.trim();
+  if (back_.spares) back_.spares->consume_all([](block* spare) { delete spare; });
 }
 
 // Reading the clock costs as much as a post, so a fast producer times only one task in many.
@@ -183,11 +187,12 @@ void lane::stamp(task& work) {
 }
 
 void lane::extend() {
-  // Partner: the release in recycle().
-  if (back_.spares == nullptr)
-    back_.spares = front_.returned.exchange(nullptr, std::memory_order_acquire);
-  block* fresh =
-      back_.spares != nullptr ? std::exchange(back_.spares, back_.spares->next) : new block;
+  if (!back_.spares) {
+    back_.spares = std::make_unique<spare_blocks>();
+    front_.spares = back_.spares.get();
+  }
+  block* fresh = nullptr;
+  if (!back_.spares->pop(fresh)) fresh = new block;
   fresh->next = nullptr;
   fresh->previous = back_.last;
   (back_.last != nullptr ? back_.last->next : front_.origin) = fresh;
@@ -203,14 +208,7 @@ void lane::advance() {
 }
 
 void lane::recycle(block* spare) {
-  spare->next = front_.returned.load(std::memory_order_relaxed);
-  while (!front_.returned.compare_exchange_weak(spare->next, spare, std::memory_order_release,
-                                                std::memory_order_relaxed)) {
-  }
-}
-
-void lane::free_chain(block* first) {
-  while (first != nullptr) delete std::exchange(first, first->next);
+  if (!front_.spares->push(spare)) delete spare;
 }
 
 }  // namespace flyball::detail

@@ -8,6 +8,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <functional>
+#include <memory>
 #include <mutex>
 #include <utility>
 #include <vector>
@@ -43,7 +44,7 @@ using task_filter = std::function<bool(task&)>;
 // Where both locks are needed, the front's is taken first.
 class lane : pinned {
  public:
-  lane() = default;
+  lane();
   ~lane();
 
   [[nodiscard]] spin_lock& back_lock() { return back_.lock; }
@@ -140,6 +141,8 @@ class lane : pinned {
     block* previous = nullptr;
   };
 
+  class spare_blocks;
+
   void make_room() {
     if (back_.index == block_tasks) extend();
   }
@@ -175,7 +178,6 @@ class lane : pinned {
   void extend();
   void advance();
   void recycle(block* spare);
-  static void free_chain(block* first);
 
   struct alignas(cache_line) back_end {
     spin_lock lock;
@@ -187,7 +189,7 @@ class lane : pinned {
     std::atomic<std::uint64_t> accepted{0};
     std::atomic<std::uint64_t> granted{0};
     fork_stack forks;
-    block* spares = nullptr;
+    std::unique_ptr<spare_blocks> spares;  // made with the first block
     clock::time_point stamped_at;
   } back_;
 
@@ -198,9 +200,9 @@ class lane : pinned {
     std::atomic<std::uint64_t> head{0};
     std::atomic<std::uint64_t> known_tail{0};
     std::atomic<std::uint64_t> started{0};
-    // Pushed one by one and taken all at once, so free of the ABA problem.
-    std::atomic<block*> returned{nullptr};
-    block* origin = nullptr;  // the first block ever, written before the first task is published
+    // These two are written before the first task is published.
+    block* origin = nullptr;
+    spare_blocks* spares = nullptr;
   } front_;
 };
 

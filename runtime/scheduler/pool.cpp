@@ -41,6 +41,10 @@ void pool::enqueue(detail::task&& work, priority level) {
   scheduler_->post(std::move(work), level, detail::when_full::wait);
 }
 
+bool pool::enqueue_at_once(detail::task_recipe work, priority level) {
+  return scheduler_->post_at_once(work, level);
+}
+
 detail::lane* pool::reserve(seconds timeout, priority level) {
   return scheduler_->reserve(timeout, level);
 }

@@ -37,6 +37,10 @@ std::uint16_t watch_for_forks() {
   return process_generation();
 }
 
+auto ready_made(task& work) {
+  return [&work]() -> task&& { return std::move(work); };
+}
+
 // While the pool drains, what it has accepted may still lead to more.
 void check_open(census now, bool from_within) {
   if (now.closed() && (!from_within || now.stopped())) throw pool_closed();
@@ -100,30 +104,41 @@ void scheduler::pin_worker(std::size_t number) const {
   if (!processors_.empty()) bind_this_thread({processors_[number % processors_.size()]});
 }
 
-inline bool scheduler::post_in_service(task& work, lane& target, std::unique_lock<spin_lock> end,
-                                       bool may_exceed) {
+inline lane& scheduler::lane_of_caller(priority level) {
+  require_same_process();
+  worker* const self = own_worker();
+  return queue_.lane_for(level, self != nullptr ? &self->reader() : nullptr);
+}
+
+template <class Make>
+inline bool scheduler::post_in_service(const Make& work, lane& target,
+                                       std::unique_lock<spin_lock> end, bool may_exceed) {
   const census now = crew_.count();
   if (!now.in_service() || !target.find_credit(may_exceed)) [[unlikely]]
     return false;
-  target.post(std::move(work));
+  target.post(work());
   if (now.needs_searcher()) wake_after_post(std::move(end));
   return true;
 }
 
 bool scheduler::post(task&& work, priority level, when_full policy, clock::time_point deadline) {
-  require_same_process();
-  worker* const self = own_worker();
-  lane& target = queue_.lane_for(level, self != nullptr ? &self->reader() : nullptr);
-  if (post_in_service(work, target, std::unique_lock(target.back_lock()),
+  lane& target = lane_of_caller(level);
+  if (post_in_service(ready_made(work), target, std::unique_lock(target.back_lock()),
                       policy >= when_full::exceed))
     return true;
   return post_with_care(std::move(work), target, policy, deadline);
 }
 
+bool scheduler::post_at_once(task_recipe work, priority level) {
+  lane& target = lane_of_caller(level);
+  return post_in_service([work] { return work.make(work.context); }, target,
+                         std::unique_lock(target.back_lock()), false);
+}
+
 void scheduler::post_reserved(task&& work, lane& target) {
   std::unique_lock end(target.back_lock());
   target.return_credit();
-  if (!post_in_service(work, target, std::move(end), true))
+  if (!post_in_service(ready_made(work), target, std::move(end), true))
     post_with_care(std::move(work), target, when_full::exceed, clock::time_point::max());
 }
 
@@ -219,14 +234,12 @@ bool scheduler::wait_for_credit_in_own_task(lane& target, clock::time_point dead
 }
 
 lane* scheduler::reserve(seconds timeout, priority level) {
-  require_same_process();
-  worker* const self = own_worker();
-  lane& target = queue_.lane_for(level, self != nullptr ? &self->reader() : nullptr);
+  lane& target = lane_of_caller(level);
   std::optional<clock::time_point> deadline;
   for (clock::duration backoff{0};;) {
     std::unique_lock end(target.back_lock());
     const census now = crew_.count();
-    check_open(now, self != nullptr);
+    check_open(now, own_worker() != nullptr);
     if (now.staffed() && target.has_credit()) [[likely]] {
       target.take_credit();
       return &target;

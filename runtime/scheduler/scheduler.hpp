@@ -101,6 +101,8 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
     return true;
   }
   [[nodiscard]] bool make_room_for_fork(worker& self);
+  // Returns false, and makes no task, unless the usual case holds. Then reserve() can tell.
+  [[nodiscard]] bool post_at_once(task_recipe work, priority level);
   // Sets a place aside in the lane that it returns, or returns null if none comes free in time.
   [[nodiscard]] lane* reserve(seconds timeout, priority level);
   // The place is free again if this throws.
@@ -137,8 +139,10 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
 
   // For a pool that has no thread yet or is closed, and a lane that has no credit.
   bool post_with_care(task&& work, lane& target, when_full policy, clock::time_point deadline);
-  [[nodiscard]] bool post_in_service(task& work, lane& target, std::unique_lock<spin_lock> end,
-                                     bool may_exceed);
+  template <class Make>
+  [[nodiscard]] bool post_in_service(const Make& work, lane& target,
+                                     std::unique_lock<spin_lock> end, bool may_exceed);
+  [[nodiscard]] lane& lane_of_caller(priority level);
   void wake_after_post(std::unique_lock<spin_lock> end);
   // Each returns true once the lane has been given credit, or false at the deadline or if waiting
   // could hang.

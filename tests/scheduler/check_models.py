@@ -12,6 +12,10 @@ BROKEN_RULE = "assertion violated"
 # For each model: the steps that can be removed, and what Spin must then find.
 MODELS: dict[str, dict[str, str]] = {
     "parking.pml": {"NO_RECHECK": HANG, "NO_CHAIN": HANG, "NO_LOCK_CHECK": HANG, "NO_TURNS": HANG},
+    "forks.pml": {"NO_RUNNING_COUNT": HANG, "NO_INNER": HANG, "NO_OUTER_CHECK": HANG,
+                  "NO_KEEP": BROKEN_RULE},
+    "holds.pml": {"NO_STAY": BROKEN_RULE},
+    "hiring.pml": {"NO_SECOND_WAKE": HANG, "NO_TRIAL": HANG},
     "stopping.pml": {"NO_BARRIER": HANG, "NO_LOOSE_END": HANG},
     "starting.pml": {"NO_OVERDUE": HANG, "NO_NEW_ALARM": HANG, "NO_START_COUNT": BROKEN_RULE},
     "turns.pml": {"NO_PATIENCE": HANG, "NO_EXPIRY": BROKEN_RULE, "NO_HOLD_CHECK": BROKEN_RULE},

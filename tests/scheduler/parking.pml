@@ -32,29 +32,40 @@ byte arrived;
 #define slots (held -> 0 : LIMIT - leaving - starting - in_line)
 #define needs_searcher (searching == 0 && holding < slots)
 
-inline lock() { atomic { !mutex -> mutex = true } }
-
-/* Each lane's lock is read before its tail, and the lanes one after another. */
-inline look(found) {
-  found = false;
-  i = 0;
-  do
-  :: i < PRODUCERS ->
-#ifndef NO_LOCK_CHECK
-    found = found || locked[i];
+#ifdef NO_LOCK_CHECK
+#define seen_locked(lane) false
+#else
+#define seen_locked(lane) locked[lane]
 #endif
-    found = found || queued[i] > 0;
-    i++
-  :: else -> break
-  od;
-  i = 0
+
+/* Clears `found` unless it sees work. Each lane's lock is read before its tail, and the lanes one
+   after another. */
+inline look(found) {
+  if
+  :: seen_locked(0)
+  :: else ->
+    if
+    :: queued[0] > 0
+    :: else ->
+      if
+      :: seen_locked(1)
+      :: else -> found = queued[1] > 0
+      fi
+    fi
+  fi
 }
 
-/* Under the mutex, which it releases. Wakes a sleeper, or else starts a thread. */
-inline wake_locked() {
-  if
-  :: needs_searcher && (phase[0] == asleep || phase[1] == asleep || holding + starting < LIMIT) ->
-    atomic {
+/* Wakes a sleeper, or else starts a thread; hiring.pml has a thread that is refused. Searchers may
+   come and go between the test and the change. */
+inline wake_one() {
+  atomic {
+    !mutex ->
+    found = needs_searcher && (phase[0] == asleep || phase[1] == asleep || holding + starting < LIMIT);
+    mutex = found
+  };
+  atomic {
+    if
+    :: found ->
       holding++;
       searching++;
       if
@@ -66,21 +77,23 @@ inline wake_locked() {
         :: phase[0] == vacant -> phase[0] = awake
         :: else -> assert(phase[1] == vacant); phase[1] = awake
         fi
-      fi
-    }
-  :: else
-  fi;
-  mutex = false
+      fi;
+      found = false;
+      mutex = false
+    :: else
+    fi
+  }
 }
 
 /* If `found` says that a searcher is needed. */
 inline look_and_wake() {
   if
-  :: found -> look(found)
-  :: else
-  fi;
-  if
-  :: found -> found = false; lock(); wake_locked()
+  :: found ->
+    look(found);
+    if
+    :: found -> wake_one()
+    :: else
+    fi
   :: else
   fi
 }
@@ -99,11 +112,9 @@ inline republish_and_wake() {
 
 proctype timer() {
   bool found;
-  byte i;
 end:
   held;
-  lock();
-  held = false;
+  atomic { !mutex -> mutex = true; held = false };
   republish_and_wake()
 }
 
@@ -113,32 +124,28 @@ proctype store_buffer(byte lane) {
 }
 
 proctype producer(byte lane) {
-  bool wake;
+  bool found;
   locked[lane] = true;
-  wake = needs_searcher;
-  run store_buffer(lane);
+  atomic { found = needs_searcher; run store_buffer(lane) };
   if
-  :: wake -> lock(); wake_locked()
+  :: found -> wake_one()
   :: else
   fi
 }
 
 proctype worker(byte me) {
   bool found, searcher;
-  byte i;
 end_vacant:
   phase[me] == awake;
   if
   :: skip
-  :: lock();
-    atomic { holding--; searching--; starting++ };
+  :: atomic { !mutex -> mutex = true; holding--; searching--; starting++ };
     if
     :: phase[1 - me] == asleep || queued[0] + queued[1] > starting -> republish_and_wake()
     :: else -> mutex = false
     fi;
     /* The start hook runs here. */
-    lock();
-    starting--;
+    atomic { !mutex -> mutex = true; starting-- };
     goto recheck
   fi;
 search:
@@ -164,8 +171,7 @@ take:
   if
   :: skip
   :: atomic { !mutex && !was_held -> held = true; was_held = true };
-    lock();
-    atomic { holding--; in_line = true };
+    atomic { !mutex -> mutex = true; holding--; in_line = true };
     republish_and_wake();
     atomic { !in_line && !mutex -> mutex = true };
     republish_and_wake()
@@ -179,8 +185,7 @@ none:
   :: !searcher -> searching++; goto search
   :: true
   fi;
-  lock();
-  atomic { holding--; searching = searching - searcher };
+  atomic { !mutex -> mutex = true; holding--; searching = searching - searcher; searcher = false };
 recheck:
   atomic { phase[me] = asleep; found = needs_searcher; mutex = false };
 #ifndef NO_RECHECK
@@ -205,8 +210,7 @@ end_asleep:
   :: atomic { !mutex && phase[me] == asleep && threads - leaving > 1 -> phase[me] = going; leaving++ }
   fi;
   /* The stop hook runs here, and the slot is not offered until it has. */
-  lock();
-  atomic { phase[me] = vacant; leaving--; threads-- };
+  atomic { !mutex -> mutex = true; phase[me] = vacant; leaving--; threads-- };
   republish_and_wake();
   goto end_vacant
 }

@@ -90,6 +90,7 @@ class storm {
     }
   }
 
+  void fork_and_join(unsigned seed, int depth, task_group* parent);
   void submit_something(std::minstd_rand& random, int depth);
   void submit_unguarded(std::minstd_rand& random, int depth);
 
@@ -117,6 +118,48 @@ class storm {
   pool pool_;
 };
 
+// Children use this frame, so one that outlives the group's wait is a fault for the sanitizers too.
+void storm::fork_and_join(unsigned seed, int depth, task_group* parent) {
+  ++books_.runs;
+  std::minstd_rand random(seed);
+  random.discard(2);
+  if (random() % 8 == 0) static_cast<void>(this_task::stop_token());
+  if (random() % 16 == 0) std::this_thread::yield();
+  if (random() % 64 == 0 && parent != nullptr) parent->cancel();
+  books children;
+  try {
+    task_group group(pool_);
+    const auto child = [&](task_group* of) {
+      return
+          [this, of, depth, next = static_cast<unsigned>(random()),
+           mine = token(of != nullptr ? children : books_)] { fork_and_join(next, depth - 1, of); };
+    };
+    std::vector<future<void>> futures;
+    const auto most = random() % 32 == 0 ? 24 : 4;
+    for (auto left = depth > 0 ? random() % most : 0; left > 0; --left, ++books_.accepted) {
+      switch (random() % 16) {
+        case 0: pool_.post(child(nullptr)); break;
+        case 1:
+          if (parent != nullptr) parent->post(child(nullptr));
+          if (parent != nullptr) break;
+          [[fallthrough]];
+        case 2:
+        case 3: futures.push_back(pool_.submit(child(nullptr))); break;
+        default: group.post(child(&group));
+      }
+    }
+    if (random() % 16 == 0) static_cast<void>(group.wait_for(10us));
+    for (future<void>& one : futures) {
+      if (random() % 8 == 0) one.cancel();
+      if (random() % 4 != 0) one.get();
+    }
+    if (random() % 4 != 0) group.wait();
+  } catch (const pool_closed&) {     // NOLINT(bugprone-empty-catch): nothing was accepted
+  } catch (const task_cancelled&) {  // NOLINT(bugprone-empty-catch): the pool counts it
+  }
+  EXPECT_EQ(children.alive, 0);
+}
+
 void storm::submit_something(std::minstd_rand& random, int depth) {
   try {
     submit_unguarded(random, depth);
@@ -130,7 +173,7 @@ void storm::submit_something(std::minstd_rand& random, int depth) {
 void storm::submit_unguarded(std::minstd_rand& random, int depth) {
   const auto level = static_cast<priority>(random() % 3);
   const auto quiet = [this] { ++books_.runs; };
-  switch (random() % 8) {
+  switch (random() % 9) {
     case 0: books_.accepted += pool_.try_post(job(random(), depth), level) ? 1 : 0; break;
     case 1: {
       auto result = pool_.submit(job(random(), depth), level);
@@ -163,6 +206,10 @@ void storm::submit_unguarded(std::minstd_rand& random, int depth) {
       books_.accepted += std::ssize(items);
       break;
     }
+    case 5:
+      pool_.post([this, seed = random()] { fork_and_join(seed, 6, nullptr); }, level);
+      ++books_.accepted;
+      break;
     default:
       for (auto left = random() % 20; left > 0; --left, ++books_.accepted)
         pool_.post(job(random(), depth), level);

@@ -42,6 +42,14 @@ class task {
  public:
   static constexpr std::size_t inline_bytes = 48;
 
+  // Whether making one of `F` is only a move or a copy of bytes, which may be done under a lock.
+  template <class F>
+  [[nodiscard]] static constexpr bool is_light() {
+    using stored = std::decay_t<F>;
+    return fits<stored> &&
+           (std::is_trivially_constructible_v<stored, F> || std::same_as<F, stored>);
+  }
+
   task() : storage_{} {}
 
   template <class F>
@@ -155,6 +163,12 @@ class task {
   alignas(std::max_align_t) std::array<std::byte, inline_bytes> storage_;
   const operations* operations_ = nullptr;
   std::uint64_t stamp_ = 0;
+};
+
+// Makes a task once there is room for it.
+struct task_recipe {
+  task (*make)(void* context) noexcept;
+  void* context;
 };
 
 }  // namespace flyball::detail
