@@ -14,7 +14,7 @@
 //
 // What takes long is done outside the mutex: looking at the lanes, starting a thread, and going
 // through the workers' books.
-// parking.pml, starting.pml and turns.pml in tests/scheduler are models.
+// parking.pml, starting.pml, hiring.pml and turns.pml in tests/scheduler are models.
 #pragma once
 
 #include <atomic>

@@ -32,7 +32,8 @@ template <class Clock, class Duration>
 }
 
 // It has two holders, the future and the producer, and the second to let go deletes it. The
-// producer is its fork, its ticket or its race, none of which outlives the pool.
+// producer is its fork, its ticket or its race, none of which outlives the pool. tests/scheduler/holds.pml
+// is a model.
 class future_core : public awaited {
  public:
   // Whether a ticket in the queue stands for its work, or a race of attempts settles it.
