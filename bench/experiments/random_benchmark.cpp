@@ -20,7 +20,7 @@ using namespace models;
 constexpr std::uint64_t system_count = 1000;
 // Not the seeds that the controller's constants were chosen on, which start at 1.
 constexpr std::uint64_t first_seed = 100'001;
-constexpr double most_tasks_per_second = 10'000;
+constexpr double fastest_rate = 10'000;
 
 struct scores {
   std::vector<double> work;
@@ -86,7 +86,7 @@ void random_benchmark() {
   std::vector<random_system> systems;
   systems.reserve(system_count);
   for (std::uint64_t i = 0; i < system_count; ++i) {
-    systems.push_back(make_random_system(first_seed + i, most_tasks_per_second));
+    systems.push_back(make_random_system(first_seed + i, fastest_rate));
   }
   const std::vector<score> best = score_each(systems, best_fixed);
   const std::vector<std::pair<std::string, std::function<score(const random_system&)>>> controllers{

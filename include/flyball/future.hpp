@@ -11,6 +11,13 @@
 #include <stdexcept>
 #include <utility>
 
+// Programs have come to rely on getting these from here.
+#include <condition_variable>
+#include <exception>
+#include <memory>
+#include <mutex>
+#include <optional>
+
 #include <flyball/detail/future_state.hpp>
 #include <flyball/time.hpp>
 

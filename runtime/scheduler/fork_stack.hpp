@@ -7,6 +7,7 @@
 #include <cstdint>
 #include <vector>
 
+#include <flyball/detail/awaited.hpp>
 #include <flyball/detail/task.hpp>
 
 namespace flyball::detail {
@@ -16,9 +17,10 @@ class group_core;
 
 // A task of a local group, the producer's hold on a future, or a ticket. With none it is a gap.
 struct forked_task {
-  task work;
+  task work;  // for a future, only its stamp
   group_core* group = nullptr;
   future_core* future = nullptr;
+  task_id future_maker = task_id::none;
 
   [[nodiscard]] bool is_gap() const { return !work && future == nullptr; }
 };
@@ -30,7 +32,8 @@ class fork_stack {
   [[nodiscard]] bool empty() const { return top_.load(std::memory_order_acquire) == 0; }
   [[nodiscard]] std::uint32_t top() const { return top_.load(std::memory_order_relaxed); }
   [[nodiscard]] forked_task& operator[](std::uint32_t place) { return places_[place]; }
-  // If it is not empty.
+  // These two only if it is not empty.
+  [[nodiscard]] forked_task& newest() { return places_[top() - 1]; }
   [[nodiscard]] forked_task& oldest() {
     return *std::ranges::find_if_not(places_, &forked_task::is_gap);
   }

@@ -13,6 +13,11 @@
 #include "scheduler/waiting.hpp"
 
 namespace flyball::detail {
+namespace {
+
+constexpr std::uint64_t scope_mask = (std::uint64_t{1} << 48U) - 1;
+
+}  // namespace
 
 // Most futures are never slept on, do not fail, and need no token of their own.
 struct future_core::extras {
@@ -32,7 +37,8 @@ future_core::future_core(scheduler& owner, origin from) noexcept
   flags first = held_by_future | held_by_producer;
   if (from == origin::race) first |= of_race;
   if (worker* const self = worker::current()) {
-    maker_ = self->identify();
+    made_under_ = static_cast<std::uint64_t>(self->scope()) & scope_mask;
+    made_by_ = static_cast<std::uint16_t>(self->number());
     if (self->can_stop_without(owner)) first |= scoped;
   }
   flags_.store(first, std::memory_order_relaxed);
@@ -86,13 +92,16 @@ std::shared_ptr<scheduler> future_core::share_pool() noexcept {
 }
 
 void future_core::post(priority level) {
-  const auto add_fork = [this](fork_stack& forks) {
-    fork_place_ = static_cast<std::uint16_t>(forks.add());
-    forks[fork_place_].future = this;
-    return true;
-  };
   std::unique_ptr<future_core, producer_hold> hold(this);
   worker* const self = owner_->own_worker();
+  const auto add_fork = [&](fork_stack& forks) {
+    fork_place_ = static_cast<std::uint16_t>(forks.add());
+    forked_task& one = forks[fork_place_];
+    one.future = this;
+    one.future_maker = self->identify();
+    one.work.set_stamp(0);
+    return true;
+  };
   bool forked = self != nullptr && level == priority::normal;
   while (forked && !owner_->post_fork(*self->reader().home, add_fork))
     forked = owner_->make_room_for_fork(*self);
@@ -111,8 +120,12 @@ bool future_core::take_fork_back(worker& self) {
   return true;
 }
 
-bool future_core::is_in_scope_of(const worker* self) const {
-  return is(scoped) && self != nullptr && self->is_running(maker_);
+bool future_core::was_made_under(scope_id scope) const {
+  return made_under_ == (static_cast<std::uint64_t>(scope) & scope_mask);
+}
+
+bool future_core::is_in_scope_of(worker* self) const {
+  return is(scoped) && self != nullptr && was_made_under(self->scope());
 }
 
 void future_core::run() {
@@ -140,11 +153,12 @@ bool future_core::run_unstarted(worker& self) {
 inline void future_core::execute(worker& self) noexcept {
   task_frame& frame = self.frame();
   frame.part_of = static_cast<awaited*>(this);
-  const bool within_maker = frame.outer != nullptr && frame.outer->id == maker_;
-  if (is(scoped) && !within_maker) {
+  const bool within_scope = frame.outer != nullptr && was_made_under(frame.outer->scope);
+  if (is(scoped) && !within_scope) {
     compute_with_own_token(self);
   } else {
     if (is(scoped)) {
+      frame.scope = frame.outer->scope;
       frame.stop = frame.outer->stop;
       frame.local_group = frame.outer->local_group;
       frame.away_from_maker = frame.outer->away_from_maker;
@@ -260,11 +274,14 @@ bool future_core::has_unstarted() {
 
 // A cancel is unwinding the task that submitted it, whose stack this one may be using.
 bool future_core::is_dropped_by_cancel() const {
-  const worker* const self = worker::current();
-  if (self == nullptr || !self->is_running(maker_) || std::uncaught_exceptions() == 0 ||
+  worker* const self = worker::current();
+  if (self == nullptr || made_under_ == 0 ||
+      made_by_ != static_cast<std::uint16_t>(self->number()) || std::uncaught_exceptions() == 0 ||
       self->is_within(*this))
     return false;
-  return self->owner().stopped() || (is(scoped) && self->is_asked_to_stop());
+  const bool pool_stopped = self->owner().stopped();
+  return is_in_scope_of(self) ? pool_stopped || self->is_asked_to_stop()
+                              : pool_stopped && &self->owner() == owner_;
 }
 
 void future_core::abandon() noexcept {

@@ -4,6 +4,7 @@
 #include <chrono>
 #include <mutex>
 #include <new>
+#include <optional>
 #include <thread>
 #include <utility>
 #include <vector>
@@ -64,7 +65,11 @@ group_news group_news::of_exception(worker& self) noexcept {
 
 group_core::group_core(scheduler& owner) : owner_(&owner) {
   worker* const self = worker::current();
-  if (self != nullptr) maker_ = self->identify();
+  if (self != nullptr) {
+    maker_ = self->identify();
+    made_under_ = self->scope();
+  }
+  scope_ = self != nullptr ? self->new_scope() : scope_id{id_supply::take()};
   if (self != nullptr && &self->owner() == owner_) [[likely]] {
     home_ = self->reader().home;
     return;
@@ -172,6 +177,7 @@ inline task group_core::take_oldest_fork(lane& home) noexcept {
 inline void group_core::run_fork(worker& self, task& work) noexcept {
   self.frame().part_of = this;
   self.frame().local_group = this;
+  self.frame().scope = scope_;
   try {
     work();
     if (const shutdown_effect effect = self.effect_of_shutdown(false);
@@ -280,32 +286,40 @@ void group_core::wait() {
     wait_with_care();
 }
 
-// Another thread may share it at any moment, which moves its news.
-void group_core::wait_with_care() {
+// Its frame stays on the stack of a deep recursion, so the rest is in functions of their own.
+[[gnu::noinline]] void group_core::wait_with_care() {
+  if (delivers_local_news()) return;
+  retry_without_memory([this] { state_->finish(); });
+  deliver_shared_news();
+}
+
+// Or else leaves it shared. Another thread may share it at any moment, which moves its news.
+[[gnu::noinline]] bool group_core::delivers_local_news() {
   owner_->require_same_process();
   const worker* const self = worker::current();
-  group_news news;
+  std::optional<group_news> news;
   bool is_first_try = true;
   retry_without_memory([&] {
     if (!std::exchange(is_first_try, false)) static_cast<void>(join_locally());
-    if (home_ != nullptr && self != nullptr && self->is_running(maker_)) {
+    if (!is_shared() && self != nullptr && self->is_running(maker_)) {
       const std::lock_guard end(home_->back_lock());
       if (open_.load(std::memory_order_relaxed) == 0) {
         has_news_.store(false, std::memory_order_relaxed);
         news = std::exchange(news_, {});
-        return;
       }
     }
-    share().finish();
-    news = state_->take_news();
+    if (!news) share();
   });
-  deliver(std::move(news));
+  if (news) deliver(std::move(*news));
+  return news.has_value();
 }
+
+[[gnu::noinline]] void group_core::deliver_shared_news() { deliver(state_->take_news()); }
 
 bool group_core::wait_for(seconds timeout) {
   owner_->require_same_process();
   if (!share().finish(deadline_after(timeout))) return false;
-  deliver(state_->take_news());
+  deliver_shared_news();
   return true;
 }
 
@@ -339,7 +353,7 @@ void group_core::post_item(task&& work) {
 void group_core::for_each_index(std::size_t count, indexed_body body) {
   follow_caller();
   run_index_loop(*state_, count, body);
-  deliver(state_->take_news());
+  deliver_shared_news();
 }
 
 void group_core::finish_items() noexcept {

@@ -52,7 +52,11 @@ class group_state::chunk_ticket : public ticket {
 };
 
 group_state::group_state(scheduler& owner, const group_core& core, std::stop_source stop)
-    : owner_(&owner), core_(&core), maker_(core.maker()), stop_(std::move(stop)) {}
+    : owner_(&owner),
+      core_(&core),
+      scope_(core.scope()),
+      made_under_(core.made_under()),
+      stop_(std::move(stop)) {}
 
 void group_state::follow_caller() {
   if (worker* const self = worker::current()) link_to(*self, caller_stop_);
@@ -90,7 +94,7 @@ void group_state::adopt(std::span<task* const> tasks, std::uint32_t running) {
   for (std::size_t index = 0; index < tasks.size(); ++index) {
     place& at = places[index];
     at.part->tasks[at.index] = std::move(*tasks[index]);
-    *tasks[index] = task(chunk_ticket(std::move(at)));
+    tasks[index]->stand_in(chunk_ticket(std::move(at)));
   }
 }
 
@@ -228,7 +232,8 @@ bool group_state::finish(clock::time_point deadline) {
     throw std::logic_error("flyball: a task cannot wait for its own group");
   if (over()) return true;
   stop_link while_waiting;
-  if (self != nullptr && self->is_running(maker_) && !caller_stop_) link_to(*self, while_waiting);
+  if (self != nullptr && self->scope() == made_under_ && !caller_stop_)
+    link_to(*self, while_waiting);
   const bool polls = deadline != clock::time_point::max() && deadline <= clock::now();
   return polls ? over() : await(*owner_, *this, deadline);
 }

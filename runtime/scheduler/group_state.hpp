@@ -54,6 +54,7 @@ class group_state final : public awaited, public std::enable_shared_from_this<gr
   void call(worker& self, F&& body) noexcept {
     self.frame().part_of = core_;
     self.frame().stop = &token_;
+    self.frame().scope = scope_;
     try {
       std::forward<F>(body)();
       if (const shutdown_effect effect = self.effect_of_shutdown(false);
@@ -101,7 +102,8 @@ class group_state final : public awaited, public std::enable_shared_from_this<gr
 
   scheduler* owner_;
   const void* core_;
-  task_id maker_;
+  scope_id scope_;
+  scope_id made_under_;
   std::stop_source stop_;
   std::stop_token token_ = stop_.get_token();
   stop_link caller_stop_;

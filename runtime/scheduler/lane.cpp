@@ -14,7 +14,7 @@ namespace {
 // None for a ticket.
 task_id maker_of(const forked_task& one) {
   if (one.group != nullptr) return one.group->maker();
-  return one.future != nullptr ? one.future->maker() : task_id::none;
+  return one.future != nullptr ? one.future_maker : task_id::none;
 }
 
 }  // namespace
@@ -61,7 +61,8 @@ void lane::queue_forks(task_id maker) {
       return;
     if (one.group != nullptr) one.group->share_locked();
     make_room();
-    append(one.future != nullptr ? task(future_ticket(*one.future)) : std::move(one.work));
+    if (one.future != nullptr) one.work.stand_in(future_ticket(*one.future));
+    append(std::move(one.work));
     bump(back_.tail, 1, std::memory_order_release);
     back_.forks.remove(place);
   }

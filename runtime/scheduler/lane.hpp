@@ -61,12 +61,21 @@ class lane : pinned {
   // Counts a task that is not in the line, or no longer.
   void take_credit() { bump(back_.accepted); }
   void return_credit() { back_.accepted.store(accepted() - 1, std::memory_order_relaxed); }
-  void post(task&& work) {
+  // Takes the credit for a task, and stamps it if its wait is to be timed.
+  void accept(task& work) {
+    if (--back_.until_stamp == 0) [[unlikely]]
+      stamp(work);
+    take_credit();
+  }
+  // After this, the next post cannot throw.
+  void prepare_post() {
     if (has_forks()) [[unlikely]]
       queue_forks();
     make_room();
-    if (--back_.until_stamp == 0) stamp(work);
-    take_credit();
+  }
+  void post(task&& work) {
+    prepare_post();
+    accept(work);
     append(std::move(work));
     // Partner: the acquire in available(), which makes the slot and its block visible.
     bump(back_.tail, 1, std::memory_order_release);

@@ -131,8 +131,11 @@ bool scheduler::post(task&& work, priority level, when_full policy, clock::time_
 
 bool scheduler::post_at_once(task_recipe work, priority level) {
   lane& target = lane_of_caller(level);
-  return post_in_service([work] { return work.make(work.context); }, target,
-                         std::unique_lock(target.back_lock()), false);
+  const auto make = [&] {
+    target.prepare_post();
+    return work.make(work.context);
+  };
+  return post_in_service(make, target, std::unique_lock(target.back_lock()), false);
 }
 
 void scheduler::post_reserved(task&& work, lane& target) {

@@ -66,7 +66,8 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   // cancel a little later, so only this says whether work may have been cut short.
   [[nodiscard]] bool stopped() const { return crew_.count().stopped(); }
   [[nodiscard]] const std::stop_token& stop_token() const { return token_; }
-  // The same for a callback that lasts as long as one group, future or call.
+  [[nodiscard]] scope_id scope() const { return scope_; }
+  // The token again, for a callback that lasts as long as one group, future or call.
   [[nodiscard]] std::stop_token unshared_stop_token() { return stop_copies_.get_token(); }
   // Stop is requested at any shutdown, also a drain.
   [[nodiscard]] std::stop_token closing_token() const { return closing_.get_token(); }
@@ -94,7 +95,7 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
       home.back_lock().unlock();
       return false;
     }
-    home.take_credit();
+    home.accept(home.forks().newest().work);
     home.back_lock().unlock();
     if (now.needs_searcher()) [[unlikely]]
       crew_.wake_one();
@@ -162,6 +163,7 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   std::stop_source closing_;
   std::stop_source stop_;
   std::stop_token token_ = stop_.get_token();
+  scope_id scope_{id_supply::take()};
   striped_stop_source stop_copies_;
   std::atomic<bool> task_awaits_room_{false};
   std::atomic<std::uint64_t> jammed_at_{~std::uint64_t{0}};

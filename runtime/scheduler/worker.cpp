@@ -56,7 +56,8 @@ worker::worker(scheduler& owner, std::size_t number)
     : owner_(&owner),
       board_(&owner.workers()),
       number_(number),
-      reader_(owner.queue().reader_for(number)) {}
+      reader_(owner.queue().reader_for(number)),
+      pool_scope_(owner.scope()) {}
 
 void worker::run() {
   const thread_value_scope values;

@@ -18,6 +18,7 @@
 #include "scheduler/block_cache.hpp"
 #include "scheduler/census.hpp"
 #include "scheduler/histogram.hpp"
+#include "scheduler/id_supply.hpp"
 #include "scheduler/system_thread.hpp"
 #include "scheduler/task_queue.hpp"
 
@@ -34,7 +35,7 @@ struct task_frame {
   shutdown_effect met = shutdown_effect::none;  // in work that it has waited for
   bool away_from_maker = false;                 // of `local_group`: it was stolen
   double weight = 1;
-  task_id id = task_id::none;  // until it makes something that may be cancelled with it
+  task_id id = task_id::none;  // until it makes a group or a future
   // What others may be waiting for: its future as an `awaited`, its group_core or its stream's
   // runner.
   const void* part_of = nullptr;
@@ -42,22 +43,8 @@ struct task_frame {
   // yet.
   const std::stop_token* stop = nullptr;
   group_core* local_group = nullptr;
-  task_frame* outer = nullptr;  // the task that runs this one while waiting for it
-};
-
-// Takes them from the process's supply in runs, so that drawing one writes nothing shared.
-class task_ids {
- public:
-  [[nodiscard]] task_id next() {
-    constexpr std::uint64_t run = 1U << 20U;
-    static constinit std::atomic<std::uint64_t> supply{run};
-    if (next_ % run == 0) [[unlikely]]
-      next_ = supply.fetch_add(run, std::memory_order_relaxed);
-    return task_id{next_++};
-  }
-
- private:
-  std::uint64_t next_ = 0;
+  scope_id scope = scope_id::none;  // of that, if it is known to be wider than this task
+  task_frame* outer = nullptr;      // the task that runs this one while waiting for it
 };
 
 // What a worker has done since the tuner last collected it.
@@ -90,9 +77,14 @@ class alignas(cache_line) worker : pinned {
   [[nodiscard]] block_cache& blocks() { return blocks_; }
   // The running task's.
   [[nodiscard]] task_id identify() {
-    if (frame_->id == task_id::none) frame_->id = ids_.next();
+    if (frame_->id == task_id::none) frame_->id = task_id{ids_.next()};
     return frame_->id;
   }
+  [[nodiscard]] scope_id scope() {
+    if (frame_->scope != scope_id::none) return frame_->scope;
+    return frame_->stop != nullptr ? frame_->scope = new_scope() : pool_scope_;
+  }
+  [[nodiscard]] scope_id new_scope() { return scope_id{ids_.next()}; }
   [[nodiscard]] bool is_running(task_id maker) const {
     return frame_->id == maker && maker != task_id::none;
   }
@@ -244,7 +236,8 @@ class alignas(cache_line) worker : pinned {
   task_queue::reader reader_;
   task_frame outermost_;
   task_frame* frame_ = &outermost_;
-  task_ids ids_;
+  scope_id pool_scope_;
+  id_supply ids_;
   block_cache blocks_;
   bool handed_off_ = false;  // also after being woken: the waker may have yielded its core
   record history_ = record::blank;

@@ -93,6 +93,7 @@ attempt_end attempt_runner::call_with_restarts(event& job) {
 attempt_end attempt_runner::call(event& job, const std::stop_token& stop) {
   task_frame& frame = worker::current()->frame();
   frame.stop = &stop;
+  if (&stop == &stop_) frame.scope = scope_;
   try {
     if (job.next_in_job == nullptr) {
       const work_item item{.event = &job.value(), .result = &job.result()};

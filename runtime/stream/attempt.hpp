@@ -58,6 +58,7 @@ class alignas(cache_line) attempt_runner {
   scheduler* owner_;
   std::shared_ptr<retry_budget> budget_;
   std::stop_token stop_;
+  scope_id scope_{id_supply::take()};
 };
 
 }  // namespace flyball::detail

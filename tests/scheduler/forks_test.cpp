@@ -220,6 +220,54 @@ TEST(Forks, AChildOfACancelledGroupStartsNothingThatItWaitsFor) {
   EXPECT_EQ(runs, 0);
 }
 
+TEST(Forks, ACancelReachesWorkThatATaskHandsToItsFutureOrItsSibling) {
+  pool workers(fixed(1));
+  task_group* outer = nullptr;
+  const auto cancel_and_await = [&](const std::stop_token& stop) {
+    outer->cancel();
+    await_stop(stop);
+  };
+  const auto in_group = [&](const auto&... children) {
+    in_task(workers, [&] {
+      task_group group(workers);
+      outer = &group;
+      (group.post(children), ...);
+      group.wait();
+    });
+  };
+  in_group([&] {
+    in_task(workers, [&, first = std::make_shared<future<void>>(workers.submit(cancel_and_await))] {
+      first->get();
+    });
+  });
+  in_group([&] { workers.submit([&] { return workers.submit(cancel_and_await); }).get().get(); });
+  in_group([&] {
+    task_group inner(workers);
+    inner.post(cancel_and_await);
+    in_task(workers, [&] { inner.wait(); });
+  });
+  future<void> handed_on;
+  in_group([&] { handed_on = workers.submit(cancel_and_await); }, [&] { handed_on.get(); });
+  workers.wait();
+  EXPECT_EQ(workers.stats().cancelled + workers.stats().failed, 0);
+}
+
+TEST(Forks, ThoseThatOthersTakeShowInTheQueueWait) {
+  std::atomic<int> runs = 0;
+  pool workers(fixed(2));
+  in_task(workers, [&] {
+    task_group group(workers);
+    for (int i = 1; i <= 20; ++i) {
+      std::this_thread::sleep_for(100us);  // so that each is sampled
+      group.post([&] { ++runs; });
+      std::this_thread::sleep_for(100us);
+      workers.submit([&] { ++runs; });
+      await([&] { return runs == 2 * i; });
+    }
+  });
+  EXPECT_TRUE(contains(workers.metrics(), "flyball_queue_wait_seconds_count{pool=\"flyball\"} 41"));
+}
+
 TEST(Forks, AGroupThatOutlivesItsMakerIsNotCancelledWithIt) {
   int runs = 0;
   pool workers(fixed(1));

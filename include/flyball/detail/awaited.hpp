@@ -12,6 +12,10 @@ class worker;
 
 // One run of one task, among all pools.
 enum class task_id : std::uint64_t { none };  // NOLINT(performance-enum-size)
+// All that one stop token cancels, also while that token has yet to be made: a pool's plain tasks,
+// a group's or a stream's, or a task with a token of its own, and the futures that those run in
+// place.
+enum class scope_id : std::uint64_t { none };  // NOLINT(performance-enum-size)
 
 // What some pool's end has done to a task, or to work that the task waited for, without an
 // exception of its own to say so. It is passed up from waiter to waiter, so that a stream can tell.

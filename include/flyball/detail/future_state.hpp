@@ -32,8 +32,8 @@ template <class Clock, class Duration>
 }
 
 // It has two holders, the future and the producer, and the second to let go deletes it. The
-// producer is its fork, its ticket or its race, none of which outlives the pool. tests/scheduler/holds.pml
-// is a model.
+// producer is its fork, its ticket or its race, none of which outlives the pool.
+// tests/scheduler/holds.pml is a model.
 class future_core : public awaited {
  public:
   // Whether a ticket in the queue stands for its work, or a race of attempts settles it.
@@ -65,7 +65,6 @@ class future_core : public awaited {
 
   // Gives the producer's hold to the queue, or if it throws, lets go of it.
   void post(priority level);
-  [[nodiscard]] task_id maker() const { return maker_; }
 
   // The ticket, a waiting task and a cancel all try to claim it, and the first has its way.
   void run();
@@ -132,7 +131,8 @@ class future_core : public awaited {
   void keep_error(const std::shared_ptr<error_box>& errors) noexcept;
   [[nodiscard]] bool runs_in_place();
   [[nodiscard]] bool take_fork_back(worker& self);
-  [[nodiscard]] bool is_in_scope_of(const worker* self) const;
+  [[nodiscard]] bool was_made_under(scope_id scope) const;
+  [[nodiscard]] bool is_in_scope_of(worker* self) const;
   [[nodiscard]] bool is_dropped_by_cancel() const;
   bool cancel_as(fate how) noexcept;
   void finish() noexcept;
@@ -141,8 +141,9 @@ class future_core : public awaited {
   [[noreturn]] void throw_error();
 
   // Kept small, as a program may hold millions, and touching new memory is most of their cost.
-  scheduler* owner_;  // may be gone; see share_pool()
-  task_id maker_ = task_id::none;
+  scheduler* owner_;                   // may be gone; see share_pool()
+  std::uint64_t made_under_ : 48 = 0;  // the end of a scope_id
+  std::uint64_t made_by_ : 16 = 0;     // and of that worker's number
   std::atomic<extras*> extras_{nullptr};
   std::uint16_t process_;
   std::atomic<flags> flags_;

@@ -105,6 +105,8 @@ class group_core : pinned {
 
   // For the scheduler.
   [[nodiscard]] task_id maker() const { return maker_; }
+  [[nodiscard]] scope_id scope() const { return scope_; }
+  [[nodiscard]] scope_id made_under() const { return made_under_; }
   [[nodiscard]] bool is_cancelled() const;
   // If these throw std::bad_alloc, nothing has changed. The second is under its lane's back lock.
   [[nodiscard]] const std::stop_token& token();
@@ -139,6 +141,8 @@ class group_core : pinned {
   void run_fork(worker& self, task& work) noexcept;
   [[nodiscard]] bool end_fork() noexcept;
   void wait_with_care();
+  [[nodiscard]] bool delivers_local_news();
+  void deliver_shared_news();
   void note(group_news news) noexcept;
   void deliver(group_news news) const;
   void cancel_as(group_loss why) noexcept;
@@ -152,6 +156,8 @@ class group_core : pinned {
   scheduler* owner_;
   lane* home_ = nullptr;  // null if it was never local
   task_id maker_ = task_id::none;
+  scope_id made_under_ = scope_id::none;
+  scope_id scope_ = scope_id::none;
 
   // All written under the back lock of `home_`.
   std::atomic<std::uint32_t> open_{0};  // how many tasks have not ended, or `shared`

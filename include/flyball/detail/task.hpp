@@ -103,6 +103,13 @@ class task {
   // For the queue's own use; zero unless this task's wait is being timed.
   [[nodiscard]] std::uint64_t stamp() const { return stamp_; }
   void set_stamp(std::uint64_t stamp) { stamp_ = stamp; }
+  // Becomes a ticket for the work that has been moved out of it, with the same stamp.
+  template <std::derived_from<ticket> Ticket>
+  void stand_in(Ticket entry) noexcept {
+    const std::uint64_t kept = stamp_;
+    *this = task(std::move(entry));
+    stamp_ = kept;
+  }
 
  private:
   struct operations {

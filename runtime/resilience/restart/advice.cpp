@@ -162,13 +162,13 @@ restart_advice advise_restart(std::span<const timed_attempt> attempts, const lif
   constexpr double late_share = 0.01;
   check_advice_options(options);
   if (table.steps().empty()) return {};
-  const time_to_result waiting{.mean = seconds(table.steps().back().area),
-                               .p99 = seconds(table.time_when_left(late_share))};
+  const time_to_result as_it_is{.mean = seconds(table.steps().back().area),
+                                .p99 = seconds(table.time_when_left(late_share))};
   const auto real = [&](std::span<const timeout_candidate> some) {
     return is_real(some, table.steps().front().at_risk, options.confidence);
   };
   const std::vector<timeout_candidate> paying = paying_timeouts(table, options);
-  if (!real(paying)) return {.without_restart = waiting, .as_advised = waiting};
+  if (!real(paying)) return {.without_restart = as_it_is, .as_advised = as_it_is};
 
   const auto too_dear = [&](const timeout_candidate& one) {
     return options.max_extra_attempts &&
@@ -181,9 +181,9 @@ restart_advice advise_restart(std::span<const timed_attempt> attempts, const lif
   const seconds replayed = mean_in_order(attempts, seconds(timeout.time), options.cost);
   return {.restart_after = seconds(timeout.time),
           .share_cut = timeout.survival,
-          .without_restart = waiting,
+          .without_restart = as_it_is,
           .as_advised = restarting,
-          .slow_spells = replayed > (waiting.mean + restarting.mean) / 2};
+          .slow_spells = replayed > (as_it_is.mean + restarting.mean) / 2};
 }
 
 }  // namespace flyball::detail

@@ -11,7 +11,7 @@ namespace {
 
 using namespace models;
 
-const conditions usual{
+const conditions ordinary{
     .stations = {{.servers = 40, .service_time = 30ms, .times = distribution::lognormal(0.35)}},
     .failure_time = 100us};
 
@@ -54,13 +54,13 @@ double refused(const client_totals& all) {
 }
 
 TEST(Sharing, ACrowdOfNewcomersSoonDrainsItsQueue) {
-  const auto runs = share(usual, 10);
+  const auto runs = share(ordinary, 10);
   EXPECT_GE(median(runs, per_second), 0.9 * 40 / 0.03);
   EXPECT_LE(median(runs, [](const client_totals& all) { return all.latency(); }), 2.5);
 }
 
 TEST(Sharing, AQuotaIsNotBlamedOnTheItems) {
-  conditions service = usual;
+  conditions service = ordinary;
   service.quota = 20;
   service.quota_period = 100ms;
   service.quota_refills = true;
@@ -70,7 +70,7 @@ TEST(Sharing, AQuotaIsNotBlamedOnTheItems) {
 }
 
 TEST(Sharing, ACapIsNotBlamedOnTheItems) {
-  conditions service = usual;
+  conditions service = ordinary;
   service.refuse_above = 15;
   const auto runs = share(service, 4);
   EXPECT_GE(median(runs, per_second), 0.85 * 15 / 0.03);
