@@ -7,11 +7,11 @@ namespace {
 
 // The share of samples of 1,000 whose advice is `good`.
 template <class F>
-double share_advised(const latency_law& law, restart_goal goal, const F& good) {
+double share_advised(const latency_law& law, restart_goal goal, const F& accepts) {
   constexpr unsigned seeds = 300;
   double count = 0;
   for (unsigned seed = 0; seed < seeds; ++seed) {
-    count += good(advise_restart(law.sample(1000, seed), {.goal = goal}).restart_after) ? 1 : 0;
+    count += accepts(advise_restart(law.sample(1000, seed), {.goal = goal}).restart_after) ? 1 : 0;
   }
   return count / seeds;
 }
