@@ -132,6 +132,7 @@ void future_core::run() {
   worker& self = *worker::current();
   if (claim()) {
     execute(self);
+    finish();
   } else {
     self.skip_ticket();
   }
@@ -139,12 +140,17 @@ void future_core::run() {
 
 bool future_core::run_unstarted(worker& self) {
   if (take_fork_back(self)) {
-    self.in_nested_frame([&] { execute(self); });
-    release_as_producer();
+    self.in_nested_frame([&] {
+      execute(self);
+      finish_and_release();
+    });
     return true;
   }
   if (claimed() || !claim()) return false;
-  self.in_nested_frame([&] { execute(self); });
+  self.in_nested_frame([&] {
+    execute(self);
+    finish();
+  });
   // Or deep recursion would fill the queue with tickets for work that is done.
   self.drop_spent(true);
   return true;
@@ -167,7 +173,6 @@ inline void future_core::execute(worker& self) noexcept {
   }
   self.book();
   handover();
-  finish();
 }
 
 void future_core::compute_with_own_token(worker& self) noexcept {
@@ -243,6 +248,20 @@ bool future_core::cancel_as(fate how) noexcept {
 
 inline void future_core::finish() noexcept {
   drop_body();
+  announce_end();
+}
+
+// In one step, unless anything unusual has happened to it.
+inline void future_core::finish_and_release() noexcept {
+  drop_body();
+  const flags kind = flags_.load(std::memory_order_relaxed) & scoped;
+  flags usual = kind | taken | held_by_future | held_by_producer;
+  if (flags_.compare_exchange_strong(usual, kind | taken | held_by_future | done)) return;
+  announce_end();
+  release_as_producer();
+}
+
+inline void future_core::announce_end() noexcept {
   // Partner: the acquire in ready(), and the other changes of the flags.
   const flags before = flags_.fetch_add(done, std::memory_order_acq_rel);
   if ((before & abandoned) != 0) report_lost_error();

@@ -136,6 +136,8 @@ class future_core : public awaited {
   [[nodiscard]] bool is_dropped_by_cancel() const;
   bool cancel_as(fate how) noexcept;
   void finish() noexcept;
+  void finish_and_release() noexcept;
+  void announce_end() noexcept;
   void wake_sleeper();
   void report_lost_error() noexcept;
   [[noreturn]] void throw_error();
