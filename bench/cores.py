@@ -5,7 +5,7 @@ import sys
 from results import Result, measure, program_in
 
 COLUMNS = {"fib": "fib(32)", "skynet": "skynet", "sort": "merge sort", "fan_out": "tasks posting tasks",
-           "producers": "4 producers", "loop": "`for_each`"}
+           "empty": "empty tasks", "loop": "`for_each`"}
 
 
 def main(program: str) -> None:
@@ -16,7 +16,7 @@ def main(program: str) -> None:
     alone: dict[str, Result] = {}
     for count in counts:
         os.sched_setaffinity(0, allowed[:count])
-        results = measure(program, f"^({'|'.join(COLUMNS)})/")
+        results = measure(program, f"^({'|'.join(COLUMNS)})/(flyball|tbb)/")
         alone = alone or results
         cells = (f"{alone[f'{name}/flyball'].wall / results[f'{name}/flyball'].wall:.2f} "
                  f"({results[f'{name}/tbb'].wall / results[f'{name}/flyball'].wall:.2f})" for name in COLUMNS)

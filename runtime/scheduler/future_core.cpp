@@ -132,9 +132,10 @@ void future_core::run() {
   worker& self = *worker::current();
   if (claim()) {
     execute(self);
-    finish();
+    finish_and_release();
   } else {
     self.skip_ticket();
+    release_as_producer();
   }
 }
 

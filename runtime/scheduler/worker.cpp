@@ -94,14 +94,26 @@ void worker::serve() {
       handover();
       owner_->workers().found_work();
       if (!work(next)) return;
-      if (std::exchange(handed_off_, false)) std::this_thread::yield();
-      searching = owner_->workers().begin_search();
+      searching = turn_to_search();
       if (!searching) break;
       since = timed_until_;
     }
     handover();
     since = owner_->workers().sleep(*this, searching);
   }
+}
+
+// Returns whether it counts as searching. Until it does, the next post would wake another worker,
+// so the books come second unless it has to give way.
+bool worker::turn_to_search() {
+  const bool gives_way = std::exchange(handed_off_, false);
+  if (gives_way) {
+    checkpoint();
+    std::this_thread::yield();
+  }
+  const bool searching = owner_->workers().begin_search();
+  if (!gives_way) checkpoint();
+  return searching;
 }
 
 // The producer may have been interrupted by this very thread, and gains nothing from a yield if its
@@ -172,7 +184,6 @@ bool worker::work(task& next) {
   }
   // Or spent tickets would keep a pool that is held from being idle.
   owner_->tidy();
-  checkpoint();
   return true;
 }
 

@@ -214,6 +214,7 @@ class alignas(cache_line) worker : pinned {
 
   void serve();
   [[nodiscard]] std::optional<clock::time_point> start_up();
+  [[nodiscard]] bool turn_to_search();
   void note_place();
   [[nodiscard]] bool take(task& into);
   [[nodiscard]] bool search(task& into, clock::time_point since);

@@ -67,6 +67,7 @@ class future_core : public awaited {
   void post(priority level);
 
   // The ticket, a waiting task and a cancel all try to claim it, and the first has its way.
+  // run() uses up the producer's hold.
   void run();
   bool run_unstarted(worker& self) override;
   bool cancel() noexcept { return cancel_as(fate::cancelled); }
@@ -245,7 +246,7 @@ class future_ticket : public ticket {
  public:
   // Takes over the producer's hold.
   explicit future_ticket(future_core& core) : core_(&core) {}
-  void operator()() const { core_->run(); }
+  void operator()() { core_.release()->run(); }
   void cancel() const noexcept { core_->cut_off(); }
   [[nodiscard]] bool spent() const noexcept { return core_->claimed(); }
 
