@@ -185,7 +185,10 @@ std::uint64_t queens(On& on, const board& placed, std::size_t row) {
 template <class On>
 void merge_sort(On& on, std::span<unsigned> items, std::span<unsigned> spare) {
   constexpr std::size_t leaf = 2048;
-  if (items.size() <= leaf) return sort_leaf(items);
+  if (items.size() <= leaf) {
+    sort_leaf(items);
+    return;
+  }
   const std::size_t half = items.size() / 2;
   typename On::group children(on);
   children.fork([&] { merge_sort(on, items.first(half), spare.first(half)); });
@@ -221,7 +224,10 @@ struct product {
 
 template <class On>
 void multiply(On& on, const product& whole) {
-  if (whole.size == product::leaf) return whole.add_leaf();
+  if (whole.size == product::leaf) {
+    whole.add_leaf();
+    return;
+  }
   for (std::size_t inner = 0; inner < 2; ++inner) {
     typename On::group children(on);
     for (std::size_t quarter = 0; quarter < 4; ++quarter)

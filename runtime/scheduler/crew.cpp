@@ -66,7 +66,10 @@ void crew::unlock_and_alert_tuner(lock& guard) {
 // While a thread was being refused, a worker may have gone to sleep and left the search to it.
 void crew::wake(lock guard) {
   if (!count().needs_searcher() || (sleepers_.empty() && add_thread(guard))) return;
-  if (sleepers_.empty() || !count().needs_searcher()) return unlock_and_alert_tuner(guard);
+  if (sleepers_.empty() || !count().needs_searcher()) {
+    unlock_and_alert_tuner(guard);
+    return;
+  }
   worker::post& sleeper = sleepers_.back()->duty();
   sleepers_.pop_back();
   adjust(census::one_searcher, 0);

@@ -183,7 +183,8 @@ void future_core::compute_with_own_token(worker& self) noexcept {
     stop = &extra().stop;
     of_pool = self.owner().unshared_stop_token();
   } catch (const std::bad_alloc&) {
-    return compute_as_task(self);
+    compute_as_task(self);
+    return;
   }
   const std::stop_token own = stop->get_token();
   const std::stop_callback with_pool(std::move(of_pool), [stop] { stop->request_stop(); });

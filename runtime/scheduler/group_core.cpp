@@ -194,7 +194,8 @@ void group_core::note(group_news news) noexcept {
   std::unique_lock end(home_->back_lock());
   if (!is_shared()) {
     has_news_.store(true, std::memory_order_relaxed);
-    return news_.add(news);
+    news_.add(news);
+    return;
   }
   end.unlock();
   state_->note(std::move(news));
@@ -274,7 +275,7 @@ bool group_core::join_under(const std::stop_token& stop) noexcept {
   return run_forks(*self, frame.local_group);
 }
 
-void group_core::deliver(group_news news) const {
+void group_core::deliver(const group_news& news) const {
   worker::pass_up(news.effect);
   if (news.error) std::rethrow_exception(news.error);
   if (news.cut_short && owner_->stopped()) throw cancelled_by_shutdown();
@@ -310,7 +311,7 @@ void group_core::wait() {
     }
     if (!news) share();
   });
-  if (news) deliver(std::move(*news));
+  if (news) deliver(*news);
   return news.has_value();
 }
 
@@ -325,7 +326,10 @@ bool group_core::wait_for(seconds timeout) {
 
 void group_core::cancel_as(group_loss why) noexcept {
   if (!owner_->in_same_process()) return;
-  if (home_ == nullptr) return state_->cancel_as(why);
+  if (home_ == nullptr) {
+    state_->cancel_as(why);
+    return;
+  }
   // The waiter may be done with the group and the pool as soon as the last task has gone.
   const auto pool = owner_->shared_from_this();
   std::vector<std::shared_ptr<group_state>> nested;

@@ -208,7 +208,7 @@ void lane::advance() {
   if (used != nullptr) recycle(used);
 }
 
-void lane::recycle(block* spare) {
+void lane::recycle(block* spare) const {
   if (!front_.spares->push(spare)) delete spare;
 }
 

@@ -186,7 +186,7 @@ class lane : pinned {
   void stamp(task& work);
   void extend();
   void advance();
-  void recycle(block* spare);
+  void recycle(block* spare) const;
 
   struct alignas(cache_line) back_end {
     spin_lock lock;

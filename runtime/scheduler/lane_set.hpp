@@ -28,7 +28,7 @@ class lane_set {
 
   // Goes round them once, starting at `from`, until `test` returns true.
   template <class Test>
-  bool any_of(const Test& test, unsigned from = 0) const {
+  [[nodiscard]] bool any_of(const Test& test, unsigned from = 0) const {
     const std::uint64_t later = ~std::uint64_t{0} << (from % word_bits);
     for (unsigned step = 0; step <= word_count_; ++step) {
       const unsigned word = (from / word_bits + step) & (word_count_ - 1);

@@ -53,7 +53,7 @@ class striped_stop_source {
     for (stripe& one : stripes_) {
       std::unique_lock guard(one.lock);
       one.stopped = true;
-      std::stop_source source = one.source;
+      std::stop_source source = one.source;  // NOLINT(misc-const-correctness): not in libc++
       guard.unlock();
       source.request_stop();
     }

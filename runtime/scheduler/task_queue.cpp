@@ -58,7 +58,7 @@ unsigned task_queue::nearest_with_work(reader& worker, unsigned found) const {
     return machine_->distance(here, places_[index].load(std::memory_order_relaxed));
   };
   unsigned least = distance_to(found);
-  used_.any_of(
+  static_cast<void>(used_.any_of(
       [&](unsigned index) {
         if (index < first_home() || index == worker.home_index) return false;
         if (const unsigned distance = distance_to(index);
@@ -68,7 +68,7 @@ unsigned task_queue::nearest_with_work(reader& worker, unsigned found) const {
         }
         return least == 0;
       },
-      found);
+      found));
   return found;
 }
 

@@ -91,8 +91,10 @@ class alignas(cache_line) worker : pinned {
   // Counts the running task now, before anyone is told that it has ended.
   void book() {
     if (std::exchange(frame_->booked, true)) return;
-    if (frame_->result != outcome::success) [[unlikely]]
-      return book_failure();
+    if (frame_->result != outcome::success) [[unlikely]] {
+      book_failure();
+      return;
+    }
     bump(succeeded_);
     ++untimed_successes_;
     untimed_work_ += frame_->weight;

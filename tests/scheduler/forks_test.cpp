@@ -294,7 +294,7 @@ TEST(Forks, AShutdownReportsThemWithoutTheirWorker) {
     descend(workers, 4, siblings, [&] { door.pass(); });
   });
   door.await_arrivals(1);
-  std::jthread canceller([&] { workers.shutdown(shutdown_mode::cancel); });
+  const std::jthread canceller([&] { workers.shutdown(shutdown_mode::cancel); });
   await([&] { return workers.stats().cancelled == 5 && unstarted.cancelled(); });
   door.open();
   EXPECT_THROW(root.get(), task_cancelled);

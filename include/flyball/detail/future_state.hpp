@@ -167,7 +167,10 @@ class room_for {
   void destroy() noexcept { std::destroy_at(std::addressof(get())); }
 
  private:
-  [[nodiscard]] T* place() { return static_cast<T*>(static_cast<void*>(bytes_.data())); }
+  [[nodiscard]] T* place() {
+    void* const start = bytes_.data();
+    return static_cast<T*>(start);
+  }
 
   alignas(T) std::array<std::byte, sizeof(T)> bytes_;
 };

@@ -144,7 +144,7 @@ class group_core : pinned {
   [[nodiscard]] bool delivers_local_news();
   void deliver_shared_news();
   void note(group_news news) noexcept;
-  void deliver(group_news news) const;
+  void deliver(const group_news& news) const;
   void cancel_as(group_loss why) noexcept;
   void close() noexcept;
 
