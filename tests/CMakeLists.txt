@@ -31,7 +31,8 @@ function(flyball_tests name label)
   flyball_program(${name} ${sources} LINK test_main ${tests_LINK})
   # The tests' own speed does not matter, and their build time does.
   target_compile_options(${name} PRIVATE -O0 -Wno-conversion -Wno-sign-conversion)
-  gtest_discover_tests(${name} DISCOVERY_MODE PRE_TEST DISCOVERY_TIMEOUT 60 PROPERTIES LABELS ${label})
+  gtest_discover_tests(${name} DISCOVERY_MODE PRE_TEST DISCOVERY_TIMEOUT 60
+    PROPERTIES LABELS ${label} TIMEOUT 330)
 endfunction()
 
 flyball_tests(policy_tests policies

@@ -125,7 +125,9 @@ TEST(System, P10_ComesToCompleteRest) {
   EXPECT_EQ(workers.stats().running, 1);
 }
 
-#ifndef __SANITIZE_THREAD__  // which cannot start threads after a fork
+// ThreadSanitizer cannot start threads after a fork. AddressSanitizer's allocator, unlike the C
+// library's, stays locked in the child if another thread was in it.
+#if !defined(__SANITIZE_THREAD__) && !defined(__SANITIZE_ADDRESS__)
 TEST(System, P12_AForkedChildGetsAnErrorAndCanStartAfresh) {
   auto workers = std::make_unique<pool>();
   workers->submit([] {}).get();
