@@ -61,6 +61,9 @@ struct decision {
   double gain = 0;
   double needed_gain = 0;
 
+  // The key whose limit this is; empty for the pool's or the limiter's own.
+  std::string destination{};
+
   friend bool operator==(const decision&, const decision&) = default;
 };
 

@@ -66,7 +66,8 @@ std::string describe(const decision& made) {
   }
   text += wording_of(made.reason).clause;
   text += made.state == control_state::steady ? "; settled at " : "; limit ";
-  return text + std::to_string(made.new_limit);
+  text += std::to_string(made.new_limit);
+  return made.destination.empty() ? text : text + " for " + made.destination;
 }
 
 }  // namespace flyball
