@@ -10,3 +10,4 @@
 #include <flyball/stream.hpp>      // IWYU pragma: export
 #include <flyball/task_group.hpp>  // IWYU pragma: export
 #include <flyball/this_task.hpp>   // IWYU pragma: export
+#include <flyball/when.hpp>        // IWYU pragma: export

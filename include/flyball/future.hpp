@@ -1,10 +1,10 @@
 // The result of pool::submit().
 //
 //   auto answer = pool.submit([] { return 42; });
-//   int value = answer.get();
+//   int value = answer.get();  // or, in a coroutine, co_await answer
 //
 // Everything the task did, the destruction of its callable included, happens before a wait for it
-// returns. One future is for one thread at a time. It may outlive its pool.
+// returns. One future is for one thread or coroutine at a time. It may outlive its pool.
 #pragma once
 
 #include <chrono>
@@ -18,6 +18,7 @@
 #include <mutex>
 #include <optional>
 
+#include <flyball/detail/future_awaiter.hpp>
 #include <flyball/detail/future_state.hpp>
 #include <flyball/time.hpp>
 
@@ -66,10 +67,21 @@ class future {
     return wait_for(detail::time_until(deadline));
   }
 
+  // As get(), but holds no thread while it waits. If it is ready, the coroutine just goes on.
+  // Otherwise it continues as a new task of the future's pool, ahead of the normal queue. After a
+  // cancel or a missed deadline it needs no worker, and continues on a helper thread of that pool.
+  // pool::wait() and a shutdown wait for either.
+  [[nodiscard]] auto operator co_await() & { return detail::future_awaiter<future&>(*this); }
+  [[nodiscard]] auto operator co_await() && {
+    return detail::future_awaiter<future>(std::move(*this));
+  }
+
   // Returns whether the task had not started, and now never will.
   bool cancel() { return state().cancel(); }
 
  private:
+  friend detail::future_access;
+
   [[nodiscard]] detail::future_state<T>& state() const {
     if (!state_) throw std::logic_error("flyball: the future is empty");
     return *state_;

@@ -19,7 +19,7 @@ constexpr std::uint64_t scope_mask = (std::uint64_t{1} << 48U) - 1;
 
 }  // namespace
 
-// Most futures are never slept on, do not fail, and need no token of their own.
+// Most futures are never slept on or listened to, do not fail, and need no token of their own.
 struct future_core::extras {
   explicit extras(bool can_stop) {
     if (can_stop) stop = std::stop_source();
@@ -30,6 +30,9 @@ struct future_core::extras {
   std::stop_source stop{std::nostopstate};  // passes its maker's cancel on
   std::exception_ptr error;
   std::shared_ptr<error_box> errors;  // set with an error that must not be lost
+  // These two are under the mutex.
+  std::shared_ptr<future_listener> listener;
+  std::shared_ptr<scheduler> pool;  // for the listener, as the producer may let go first
 };
 
 future_core::future_core(scheduler& owner, origin from) noexcept
@@ -271,12 +274,42 @@ inline void future_core::announce_end() noexcept {
     wake_sleeper();
     if (worker* self = worker::current()) self->note_handoff();
   }
+  // Last, as whoever it tells may destroy the future.
+  if ((before & has_listener) != 0) tell_listener();
+}
+
+bool future_core::listen(std::shared_ptr<future_listener> listener) {
+  if (ready()) return false;
+  require_generation(process_);
+  std::shared_ptr<scheduler> pool = share_pool();
+  if (!pool) {  // another thread is just ending it
+    sleep_until(clock::time_point::max(), false);
+    return false;
+  }
+  extras& more = extra();
+  const std::lock_guard guard(more.mutex);
+  // Partner: announce_end().
+  if ((flags_.fetch_or(has_listener, std::memory_order_acq_rel) & done) != 0) return false;
+  more.listener.swap(listener);
+  more.pool.swap(pool);
+  return true;
+}
+
+void future_core::tell_listener() noexcept {
+  if (process_ != process_generation()) return;
+  extras& more = *extras_.load(std::memory_order_acquire);
+  std::unique_lock guard(more.mutex);
+  const std::shared_ptr<future_listener> listener = std::move(more.listener);
+  const std::shared_ptr<scheduler> pool = std::move(more.pool);
+  guard.unlock();
+  listener->ended(*pool, cancelled());
 }
 
 void future_core::wake_sleeper() {
   extras& bell = *extras_.load(std::memory_order_acquire);
   {
     const std::lock_guard guard(bell.mutex);
+    if (bell.listener && !ready()) bell.listener->offered();
   }
   bell.changed.notify_all();
 }
@@ -284,7 +317,8 @@ void future_core::wake_sleeper() {
 void future_core::offer_attempt(bool offered) noexcept {
   if (!offered) {
     flags_.fetch_and(static_cast<flags>(~on_offer), std::memory_order_acq_rel);
-  } else if ((flags_.fetch_or(on_offer, std::memory_order_acq_rel) & has_sleeper) != 0) {
+  } else if ((flags_.fetch_or(on_offer, std::memory_order_acq_rel) &
+              (has_sleeper | has_listener)) != 0) {
     wake_sleeper();
   }
 }
@@ -331,6 +365,11 @@ inline bool future_core::runs_in_place() {
   return self->has_turn() && future_core::run_unstarted(*self);
 }
 
+// The waiter has made the extras, so that this cannot fail in a stop callback.
+void future_core::stop_with_maker() {
+  if (!cancel()) extras_.load(std::memory_order_acquire)->stop.request_stop();
+}
+
 bool future_core::wait_for(seconds timeout) {
   // Enough for a searching worker to run a tiny task. One that must first wake up may be waiting
   // for this very core, so it gets the core instead.
@@ -338,11 +377,10 @@ bool future_core::wait_for(seconds timeout) {
   if (ready()) return true;
   require_generation(process_);
   worker* const self = worker::current();
-  std::stop_source* const stop = is_in_scope_of(self) ? &extra().stop : nullptr;
-  const std::stop_callback with_waiter(stop != nullptr ? self->stop_token() : std::stop_token(),
-                                       [this, stop] {
-                                         if (!cancel()) stop->request_stop();
-                                       });
+  const bool in_scope = is_in_scope_of(self);
+  if (in_scope) static_cast<void>(extra());
+  const std::stop_callback with_waiter(in_scope ? self->stop_token() : std::stop_token(),
+                                       [this] { stop_with_maker(); });
   if (timeout <= seconds(0)) return ready();
   const clock::time_point deadline = deadline_after(timeout);
   const auto pool = share_pool();

@@ -14,6 +14,7 @@
 #include <variant>
 
 #include <flyball/detail/awaited.hpp>
+#include <flyball/detail/pinned.hpp>
 #include <flyball/detail/task.hpp>
 #include <flyball/priority.hpp>
 #include <flyball/time.hpp>
@@ -30,6 +31,18 @@ template <class Clock, class Duration>
 [[nodiscard]] seconds time_until(std::chrono::time_point<Clock, Duration> deadline) {
   return seconds(deadline.time_since_epoch()) - seconds(Clock::now().time_since_epoch());
 }
+
+// Hears of a future without sleeping on it.
+class future_listener : pinned {
+ public:
+  future_listener() = default;
+  virtual ~future_listener() = default;
+
+  // Called once, under no lock, by the thread that has made it ready.
+  virtual void ended(scheduler& pool, bool cancelled) noexcept = 0;
+  // It has a piece to start again. Called under locks.
+  virtual void offered() noexcept {}
+};
 
 // It has two holders, the future and the producer, and the second to let go deletes it. The
 // producer is its fork, its ticket or its race, none of which outlives the pool.
@@ -83,6 +96,8 @@ class future_core : public awaited {
   [[nodiscard]] bool cancelled() const { return ready() && fate_ >= fate::cancelled; }
   void wait();
   [[nodiscard]] bool wait_for(seconds timeout);
+  // Replaces any earlier listener. Returns false, and tells this one nothing, if it is ready.
+  [[nodiscard]] bool listen(std::shared_ptr<future_listener> listener);
   // After wait(): throws the error, if there is one.
   void deliver() {
     if (fate_ != fate::returned) throw_error();
@@ -98,6 +113,8 @@ class future_core : public awaited {
   [[nodiscard]] bool has_value() const { return fate_ == fate::returned; }
 
  private:
+  friend class first_of_futures;
+
   enum class fate : std::uint8_t { open, returned, threw, lacked_memory, cancelled, cut_off };
   struct extras;
   using flags = std::uint16_t;
@@ -109,9 +126,10 @@ class future_core : public awaited {
   static constexpr flags held_by_future = 32;
   static constexpr flags held_by_producer = 64;
   static constexpr flags producer_must_stay = 128;
+  static constexpr flags has_listener = 256;
   // These two never change.
-  static constexpr flags of_race = 256;
-  static constexpr flags scoped = 512;  // its maker can be cancelled without this pool
+  static constexpr flags of_race = 512;
+  static constexpr flags scoped = 1024;  // its maker can be cancelled without this pool
 
   virtual void compute() = 0;
   virtual void drop_body() noexcept = 0;
@@ -140,6 +158,8 @@ class future_core : public awaited {
   void finish_and_release() noexcept;
   void announce_end() noexcept;
   void wake_sleeper();
+  void tell_listener() noexcept;
+  void stop_with_maker();
   void report_lost_error() noexcept;
   [[noreturn]] void throw_error();
 
