@@ -22,6 +22,7 @@ include(cmake/find_library.cmake)
 include(cmake/targets.cmake)
 
 add_subdirectory(runtime)
+add_subdirectory(adapters/asio)
 if(FLYBALL_BUILD_MODELS OR FLYBALL_BUILD_CLI OR FLYBALL_BUILD_TESTS OR FLYBALL_BUILD_BENCH)
   add_subdirectory(queueing_models)
 endif()

@@ -2,7 +2,7 @@ find_package(Boost 1.74 CONFIG REQUIRED)
 find_package(fmt REQUIRED)
 
 flyball_program(example_batch batch.cpp LINK flyball::flyball)
-flyball_program(example_asio_limiter asio_limiter.cpp LINK flyball::flyball Boost::headers)
+flyball_program(example_asio_limiter asio_limiter.cpp LINK flyball::asio)
 
 flyball_program(flyball_demo demo/event_file.cpp demo/lookup.cpp demo/main.cpp
   LINK flyball::flyball Boost::headers fmt::fmt)

@@ -7,10 +7,11 @@
 #include <utility>
 #include <vector>
 
+#include <boost/asio/bind_executor.hpp>
 #include <boost/asio/io_context.hpp>
 #include <boost/asio/steady_timer.hpp>
 
-#include <flyball/limiter.hpp>
+#include <flyball/asio.hpp>
 
 using namespace std::chrono_literals;
 using steady = std::chrono::steady_clock;
@@ -19,21 +20,23 @@ namespace {
 
 class client {
  public:
-  client(boost::asio::io_context& io, int requests) : io_(&io), unsent_(requests), ticker_(io) {}
+  client(boost::asio::io_context& io, int requests)
+      : io_(&io),
+        unsent_(requests),
+        limiter_({}, {.timer = flyball::asio::timer(io.get_executor())}) {}
 
-  void start() {
-    ask_for_permit();
-    keep_time();
-  }
+  void start() { ask_for_permit(); }
   [[nodiscard]] std::size_t limit() const { return limiter_.limit(); }
 
  private:
   // One request always waits in line, so the limiter sees a backlog.
   void ask_for_permit() {
-    limiter_.async_acquire([this](flyball::limiter::permit permit) {
+    const auto granted = [this](boost::system::error_code error, flyball::limiter::permit permit) {
+      if (error) return;
       send(std::move(permit));
       if (--unsent_ > 0) ask_for_permit();
-    });
+    };
+    flyball::asio::async_acquire(limiter_, boost::asio::bind_executor(*io_, granted));
   }
 
   void send(flyball::limiter::permit permit) {
@@ -45,15 +48,8 @@ class client {
     });
   }
 
-  void keep_time() {
-    if (unsent_ == 0) return;
-    ticker_.expires_after(std::chrono::ceil<steady::duration>(limiter_.poll()));
-    ticker_.async_wait([this](boost::system::error_code /*error*/) { keep_time(); });
-  }
-
   boost::asio::io_context* io_;
   int unsent_;
-  boost::asio::steady_timer ticker_;
   flyball::limiter limiter_;
   std::vector<steady::time_point> servers_{8};
 };

@@ -10,7 +10,7 @@ file(GLOB_RECURSE headers CONFIGURE_DEPENDS RELATIVE ${PROJECT_SOURCE_DIR}/inclu
   ${PROJECT_SOURCE_DIR}/include/*.hpp)
 add_library(header_check OBJECT)
 flyball_configure(header_check)
-target_link_libraries(header_check PRIVATE flyball::flyball)
+target_link_libraries(header_check PRIVATE flyball::asio)
 foreach(header IN LISTS headers)
   file(CONFIGURE OUTPUT ${header}.cpp CONTENT "#include <${header}>\n")
   target_sources(header_check PRIVATE ${CMAKE_CURRENT_BINARY_DIR}/${header}.cpp)
@@ -41,7 +41,8 @@ flyball_tests(policy_tests policies
 flyball_tests(field_tests long FILES control/field/*_test.cpp resilience/field/*_test.cpp
   LINK flyball::models)
 flyball_tests(scheduler_tests threads
-  FILES scheduler/*_test.cpp stream/*_test.cpp resilience/live/*_test.cpp)
+  FILES scheduler/*_test.cpp stream/*_test.cpp resilience/live/*_test.cpp adapters/asio_test.cpp
+  LINK flyball::asio)
 flyball_tests(allocation_tests long FILES scheduler/allocation/*_test.cpp)
 flyball_tests(stress_tests threads FILES stress/*_test.cpp)
 

@@ -45,11 +45,12 @@ class Package(unittest.TestCase):
 
     def test_find_package_with_every_program_in_the_docs(self):
         blocks = [block for page in sorted(SOURCE.glob("docs/*.md")) for block in code_blocks(page)]
-        lines = "find_package(flyball REQUIRED COMPONENTS models redis tbb)\n"
+        lines = "find_package(flyball REQUIRED COMPONENTS asio models redis tbb)\n"
         for number, block in enumerate(blocks):
             (self.folder / f"doc{number}.cpp").write_text(block)
             lines += f"add_executable(doc{number} doc{number}.cpp)\n"
-            lines += f"target_link_libraries(doc{number} flyball::models flyball::redis flyball::tbb)\n"
+            lines += (f"target_link_libraries(doc{number} "
+                      "flyball::asio flyball::models flyball::redis flyball::tbb)\n")
         prefix = self.install()
         self.build(lines, f"-DCMAKE_PREFIX_PATH={prefix}", "-DCMAKE_CXX_FLAGS=-Wall -Wextra -Werror")
         for number in range(len(blocks)):
