@@ -6,7 +6,8 @@ if(NOT TARGET flyball::hwloc)
 endif()
 
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS
-  control/*.cpp resilience/*.cpp scheduler/*.cpp stream/*.cpp support/*.cpp)
+  control/*.cpp destinations/*.cpp limiter/*.cpp resilience/*.cpp scheduler/*.cpp
+  stream/*.cpp support/*.cpp)
 flyball_component(flyball flyball ${sources})
 target_link_libraries(flyball
   PUBLIC Threads::Threads
