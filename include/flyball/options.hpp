@@ -15,6 +15,7 @@
 #include <string_view>
 
 #include <flyball/decision.hpp>
+#include <flyball/destination.hpp>
 #include <flyball/idle_timeout.hpp>
 #include <flyball/tuning.hpp>
 
@@ -26,7 +27,8 @@ struct options {
   // workers, counting those that are still closing their `per_worker` values.
   std::size_t min_threads = 1;
   std::size_t max_threads = 1024;
-  // Tasks that may wait, at 64 bytes each. More rides out longer stalls of the producer.
+  // Tasks that may wait, at 64 bytes each. More rides out longer stalls of the producer. As many
+  // again may wait for their destinations.
   std::size_t queue_capacity = 65536;
 
   // For thread names (Linux keeps 15 bytes), the trace and the metrics.
@@ -67,6 +69,10 @@ struct options {
   // The bytes of each thread's stack, from 64 KiB to 16 GiB; 0 leaves it to the system (usually
   // `ulimit -s`). Less lets more threads fit under `ulimit -v`, and more allows deeper recursion.
   std::size_t stack_size = 0;
+
+  // How many tasks may start, with or without a destination. The limit is tuned beneath it.
+  rate_limit rate{};
+  destination_options each_destination{};
 };
 
 }  // namespace flyball

@@ -31,7 +31,9 @@
 #include <string>
 #include <type_traits>
 #include <utility>
+#include <vector>
 
+#include <flyball/destination.hpp>
 #include <flyball/detail/future_state.hpp>
 #include <flyball/detail/group_core.hpp>
 #include <flyball/detail/task.hpp>
@@ -96,6 +98,13 @@ class pool {
     enqueue(detail::task(std::forward<F>(body)), level);
   }
 
+  // The same under the limit and the rate of a destination, in place of the pool's own limit. Until
+  // those allow it, the task holds no thread. Throws std::invalid_argument for a bad destination.
+  template <detail::task_body F>
+  void post(const destination& where, F&& body) {
+    enqueue(detail::task(std::forward<F>(body)), where);
+  }
+
   // Returns false if the queue is full, and then has not moved from `body`.
   template <detail::task_body F>
   [[nodiscard]] bool try_post(F&& body, priority level = priority::normal) {
@@ -128,11 +137,11 @@ class pool {
   // Like post(), with a future for the result.
   template <detail::task_body F>
   future<detail::future_result<F>> submit(F&& body, priority level = priority::normal) {
-    using result = detail::future_result<F>;
-    detail::future_handle<result> state(
-        new detail::future_task<std::decay_t<F>>(*scheduler_, std::forward<F>(body)));
-    state->post(level);
-    return future<result>(std::move(state));
+    return submit_by(std::forward<F>(body), level);
+  }
+  template <detail::task_body F>
+  future<detail::future_result<F>> submit(const destination& where, F&& body) {
+    return submit_by(std::forward<F>(body), where);
   }
 
   // Calls `body(item)` for each item, concurrently, and returns when all are done. Each item counts
@@ -188,13 +197,25 @@ class pool {
   void shutdown(shutdown_mode mode = shutdown_mode::drain);
 
   [[nodiscard]] flyball::stats stats() const;
+  // The busiest, by their running tasks, then their queued ones, then those that have ended.
+  [[nodiscard]] std::vector<destination_stats> destinations(std::size_t most = 20) const;
   // In the Prometheus text format.
   [[nodiscard]] std::string metrics() const;
 
  private:
   friend detail::scheduler& detail::scheduler_of(const pool& owner);
 
+  template <class F, class Way>
+  future<detail::future_result<F>> submit_by(F&& body, const Way& way) {
+    using result = detail::future_result<F>;
+    detail::future_handle<result> state(
+        new detail::future_task<std::decay_t<F>>(*scheduler_, std::forward<F>(body)));
+    state->post(way);
+    return future<result>(std::move(state));
+  }
+
   void enqueue(detail::task&& work, priority level);
+  void enqueue(detail::task&& work, const destination& where);
   [[nodiscard]] bool enqueue_at_once(detail::task_recipe work, priority level);
   [[nodiscard]] detail::lane* reserve(seconds timeout, priority level);
   static void unreserve(detail::lane& place) noexcept;

@@ -11,9 +11,10 @@
 // Guarantees
 // - Each fetched event ends in exactly one place: the sink, a dead-letter sink, back with a source
 //   that keeps failures, or unfinished. Only then is it acknowledged.
-// - An event that waits for its key, a batch, a retry or its turn at the sink holds no thread.
+// - An event that waits for its key, its destination, a batch, a retry or its turn at the sink
+// holds no thread.
 // - At most a window of events is held. How many are fetched ahead follows the measured throughput.
-// - When run() returns or throws, no handler is running.
+// - When run() returns or throws, no handler is running and no completion is open.
 #pragma once
 
 #include <concepts>
@@ -25,6 +26,7 @@
 #include <type_traits>
 #include <utility>
 
+#include <flyball/completion.hpp>
 #include <flyball/detail/stream_core.hpp>
 #include <flyball/detail/stream_parts.hpp>
 #include <flyball/pool.hpp>
@@ -57,6 +59,16 @@ class [[nodiscard]] stream {
                                                        std::move(options));
   }
 
+  // The same for a handler that only begins the work, and passes its result to a completion later.
+  // What is tuned is the number of open completions, which `max_threads` does not bound. Without a
+  // destination, the events count as those of the empty key. It cannot restart attempts.
+  template <class Result = void, class F>
+    requires std::invocable<std::decay_t<F>&, T&, completion<Result>>
+  auto map_async(pool& workers, F&& handler, stage_options<T> options = {}) && {
+    return add<detail::async_body<T, Result, std::decay_t<F>>>(workers, std::forward<F>(handler),
+                                                               std::nullopt, std::move(options));
+  }
+
   // Runs until the source ends or the run is stopped. Throws std::invalid_argument for a bad
   // option, pool_closed if a pool is shut down meanwhile, and task_cancelled if the calling task is
   // cancelled. An error from the source, from a
@@ -81,10 +93,16 @@ class [[nodiscard]] stream {
                              .body = std::make_unique<Body>(std::forward<F>(handler)),
                              .retry = std::move(options.retry),
                              .restart = std::move(options.restart),
-                             .batch = batch};
+                             .batch = batch,
+                             .asynchronous = Body::asynchronous};
     if (options.key) {
       stage.key = [key = std::move(options.key)](detail::box& event) {
         return key(event.get<T>());
+      };
+    }
+    if (options.destination) {
+      stage.destination_of = [find = std::move(options.destination)](detail::box& event) {
+        return find(event.get<T>());
       };
     }
     if (options.dead_letter) {

@@ -14,9 +14,11 @@
 #include <memory>
 #include <optional>
 #include <stop_token>
+#include <string>
 #include <type_traits>
 #include <utility>
 
+#include <flyball/destination.hpp>
 #include <flyball/retry_budget.hpp>
 #include <flyball/time.hpp>
 
@@ -65,6 +67,32 @@ class event_key {
   std::function<std::size_t(const T&)> hash_;
 };
 
+// Made from any callable, or pointer to member, that gives an event's destination: as that, or only
+// its key, as text or an integer.
+template <class T>
+class event_destination {
+ public:
+  event_destination() = default;
+  template <std::invocable<const T&> F>
+  event_destination(F where)  // NOLINT(google-explicit-constructor): it stands for the callable
+      : find_([where = std::move(where)](const T& event) mutable -> destination {
+          using given = std::remove_cvref_t<std::invoke_result_t<F&, const T&>>;
+          if constexpr (std::same_as<given, destination>) {
+            return std::invoke(where, event);
+          } else if constexpr (std::integral<given>) {
+            return {.key = std::to_string(std::invoke(where, event))};
+          } else {
+            return {.key = std::string(std::invoke(where, event))};
+          }
+        }) {}
+
+  explicit operator bool() const { return static_cast<bool>(find_); }
+  [[nodiscard]] destination operator()(const T& event) const { return find_(event); }
+
+ private:
+  std::function<destination(const T&)> find_;
+};
+
 template <class T>
 struct stage_options {
   // Events with one key run one at a time, in the source's order, and wait for each other's
@@ -78,13 +106,17 @@ struct stage_options {
   // three times and out of the retries' budget. A stop is requested, and once the handler has
   // returned, whatever it gave is dropped and it is called again.
   std::shared_ptr<restart_learner> restart{};
+  // Each destination gets a limit of its own, and batches of its own. The run then reads as far
+  // ahead as its window allows, so that one's backlog does not hide the others' events.
+  event_destination<T> destination{};
 };
 
 struct run_options {
   // Whether the sink and the dead-letter sinks get events in the source's order.
   bool ordered = false;
   // The most events between the source and the sink, wherever they wait. More lets others overtake
-  // a slow event or a hot key for longer. By default 8,192, or four for each that can run at once.
+  // a slow event or a hot key for longer. By default 8,192, or 65,536 with destinations, or four
+  // for each that can run at once.
   std::optional<std::size_t> window{};
 
   // Graceful: fetch no more, and finish all that was fetched.

@@ -25,6 +25,10 @@ class task_group {
   void post(F&& body, priority level = priority::normal) {
     core_.post(detail::task(std::forward<F>(body)), level);
   }
+  template <detail::task_body F>
+  void post(const destination& where, F&& body) {
+    core_.post(detail::task(std::forward<F>(body)), where);
+  }
 
   // Blocks until all the group's tasks have ended, then rethrows the first of their errors, or
   // throws task_cancelled if a shutdown, or the cancel of the task that made the group and

@@ -173,6 +173,7 @@ restarts_made race::run_here(worker& self, const std::stop_token& stop) {
   uses_queue_ = false;
   const std::stop_callback with_caller(stop, [keep = shared_from_this()] { keep->call_off(); });
   // Its first attempt is the task that the worker has already been given a slot for.
+  if (wanted_) self.waive_next_draw();
   run_wanted(self);
   while (wanted_) {
     const turn mine(self, [this] { return wanted_.load(); });

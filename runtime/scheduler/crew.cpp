@@ -24,13 +24,14 @@ void crew::adjust(std::uint64_t add, std::uint64_t remove) {
 }
 
 bool crew::suspended() const {
-  return paused_ || held_ || awaits_tuner_ || asked_until_ || count().stopped();
+  return paused_ || held_ || awaits_tuner_ || asked_until_ || paced_until_ || count().stopped();
 }
 
 // A slot is only offered if there is, or can be, a thread to fill it.
 void crew::publish_slots() {
   if (capped_until_ && clock::now() >= *capped_until_) capped_until_.reset();
   if (asked_until_ && clock::now() >= *asked_until_) asked_until_.reset();
+  if (paced_until_ && clock::now() >= *paced_until_) paced_until_.reset();
   give_turns();
   const std::size_t most = (capped_until_ ? threads_ : max_threads_ + abandoned_) + guests_;
   const std::size_t available = most - std::min(most, excused_ + leaving_);
@@ -45,6 +46,14 @@ void crew::hold_until(clock::time_point until) {
   if (asked_until_ >= until || !owner_->timers().set(unowned(), until)) return;
   asked_until_ = until;
   publish_slots();
+}
+
+void crew::follow_rate() {
+  lock guard(mutex_);
+  const clock::time_point allowed = owner_->rate().ready_at(1);
+  const bool waits = allowed > clock::now() && owner_->timers().set(unowned(), allowed);
+  paced_until_ = waits ? std::optional(allowed) : std::nullopt;
+  republish_and_wake(std::move(guard));
 }
 
 // The tuner has something to learn, or to trace in detail, only while every slot is in use.

@@ -63,7 +63,8 @@ struct steering_orders {
   std::size_t threads_to_keep = std::numeric_limits<std::size_t>::max();
 };
 
-// Its alarm ends a retry-after, tries a refused thread again, and joins those that have left.
+// Its alarm ends a retry-after or a wait for the rate, tries a refused thread again, and joins
+// those that have left.
 class crew final : public alarm, public crew_board {
  public:
   static constexpr std::size_t most_threads = 100'000;
@@ -103,6 +104,8 @@ class crew final : public alarm, public crew_board {
   void depart(worker& self);
   // No task starts before then.
   void hold_until(clock::time_point until);
+  // After the pool's stated rate has changed hands: no task starts until it allows one.
+  void follow_rate();
   // Takes a running task off the limit, and puts it back.
   void excuse(worker& self);
   void readmit(worker& self);
@@ -144,6 +147,7 @@ class crew final : public alarm, public crew_board {
   void close(shutdown_mode mode);
   // Whether nothing starts for now, but will again by itself.
   [[nodiscard]] bool is_held() const;
+  [[nodiscard]] bool is_paused() const;
   [[nodiscard]] bool was_cancelled() const;
   // Waits until idle, stops the pool and ends all workers, except the calling one.
   void dismiss();
@@ -232,6 +236,7 @@ class crew final : public alarm, public crew_board {
   bool watched_ = false;  // by the tuner
 
   std::optional<clock::time_point> asked_until_;  // by a retry-after
+  std::optional<clock::time_point> paced_until_;  // by a stated rate
 
   // Start hooks that last beyond this no longer keep other threads from starting.
   std::optional<clock::time_point> starts_due_;

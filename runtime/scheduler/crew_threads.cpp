@@ -182,8 +182,8 @@ void crew::ring() noexcept {
     start_time_ *= 2;  // in case all hooks take that long
   }
   constexpr clock::time_point never = clock::time_point::max();
-  clock::time_point next = std::min(
-      {capped_until_.value_or(never), asked_until_.value_or(never), starts_due_.value_or(never)});
+  clock::time_point next = std::min({capped_until_.value_or(never), asked_until_.value_or(never),
+                                     paced_until_.value_or(never), starts_due_.value_or(never)});
   if (!departed_.empty()) next = std::min(next, clock::now() + between_joins);
   owner_->timers().set(unowned(), next);
   republish_and_wake(std::move(guard));
@@ -203,7 +203,12 @@ void crew::close(shutdown_mode mode) {
 
 bool crew::is_held() const {
   const lock guard(mutex_);
-  return (held_ || asked_until_) && !paused_;
+  return (held_ || asked_until_ || paced_until_) && !paused_;
+}
+
+bool crew::is_paused() const {
+  const lock guard(mutex_);
+  return paused_;
 }
 
 bool crew::was_cancelled() const {

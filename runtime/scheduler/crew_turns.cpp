@@ -69,7 +69,11 @@ void crew::give_turn(worker& next) {
 
 // They have their threads, and finishing what was begun comes before beginning more.
 void crew::give_turns() {
-  while (!line_.empty() && !suspended() && count().active() < limit_) give_turn(*line_.front());
+  while (!line_.empty() && !suspended() && count().active() < limit_) {
+    give_turn(*line_.front());
+    // Its start may use up the rate.
+    if (owner_->rate().limits()) break;
+  }
   if (count().stopped()) {
     for (worker* waiting : line_) waiting->duty().bell.notify_one();
   }

@@ -38,7 +38,7 @@ class continuation final : public future_listener,
   }
 
  private:
-  struct entry : ticket {
+  struct entry : rate_free_ticket {
     entry(std::shared_ptr<continuation> whose, scheduler& owner)
         : self(std::move(whose)), pool(&owner) {}
     void operator()() const { self->resume(); }
@@ -125,6 +125,7 @@ class first_of_futures final : public awaited {
   }
 
   [[nodiscard]] const void* identity() const override { return of_pool_.front()->identity(); }
+  [[nodiscard]] const void* whole() const override { return of_pool_.front()->whole(); }
   [[nodiscard]] bool over() const override {
     return std::ranges::any_of(futures_, &future_core::ready);
   }

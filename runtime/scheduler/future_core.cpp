@@ -112,6 +112,12 @@ void future_core::post(priority level) {
   if (!forked) owner_->post(task(future_ticket(core)), level, when_full::wait);
 }
 
+void future_core::post(const destination& where) {
+  flags_ |= destined;
+  owner_->destinations().post(task(future_ticket(*this)), where, whole(),
+                              dispatcher::entry::waits_for_room);
+}
+
 bool future_core::take_fork_back(worker& self) {
   lane& home = *self.reader().home;
   if (!home.has_forks()) return false;
@@ -137,12 +143,17 @@ void future_core::run() {
     execute(self);
     finish_and_release();
   } else {
-    self.skip_ticket();
+    if (is(destined)) {
+      self.book_as_cancelled();
+    } else {
+      self.skip_ticket();
+    }
     release_as_producer();
   }
 }
 
 bool future_core::run_unstarted(worker& self) {
+  if (is(destined)) return false;
   if (take_fork_back(self)) {
     self.in_nested_frame([&] {
       execute(self);
@@ -243,7 +254,8 @@ bool future_core::cancel_as(fate how) noexcept {
     return true;
   }
   pool->count_cancelled(1);
-  if (!is(of_race) && how == fate::cancelled) pool->queue().count_spent(1);
+  if (!is(of_race | destined) && how == fate::cancelled) pool->queue().count_spent(1);
+  if (is(destined) && how == fate::cancelled) pool->destinations().cancel(whole());
   handover();
   const presence present(*pool->errors());
   finish();
@@ -324,7 +336,7 @@ void future_core::offer_attempt(bool offered) noexcept {
 }
 
 bool future_core::has_unstarted() {
-  return !claimed() && (!is(of_race) || (flags_.load() & on_offer) != 0);
+  return !claimed() && (!is(of_race | destined) || (flags_.load() & on_offer) != 0);
 }
 
 // A cancel is unwinding the task that submitted it, whose stack this one may be using.

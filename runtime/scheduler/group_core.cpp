@@ -153,6 +153,11 @@ void group_core::post(task&& work, priority level) {
     post_with_care(std::move(work), level);
 }
 
+void group_core::post(task&& work, const destination& where) {
+  owner_->require_same_process();
+  share().post(std::move(work), where);
+}
+
 [[gnu::noinline]] void group_core::post_with_care(task&& work, priority level) {
   while (may_fork(level) && owner_->make_room_for_fork(*worker::current())) {
     if (fork(work)) return;

@@ -51,6 +51,35 @@ class group_state::chunk_ticket : public ticket {
   place at_;
 };
 
+// The group is busy for as long as this exists.
+class group_state::destined_task : public ticket {
+ public:
+  destined_task(group_state& group, task&& work)
+      : group_(group.shared_from_this()), work_(std::move(work)) {
+    ++group_->busy_chunks_;
+  }
+  destined_task(destined_task&&) noexcept = default;
+  destined_task(const destined_task&) = delete;
+  destined_task& operator=(const destined_task&) = delete;
+  destined_task& operator=(destined_task&&) = delete;
+  ~destined_task() {
+    work_.reset();
+    if (group_) group_->end_busy();
+  }
+
+  void operator()() {
+    worker& self = *worker::current();
+    group_->call(self, work_);
+    self.book();
+  }
+  void cancel() const noexcept { group_->report(loss::cut_off); }
+  [[nodiscard]] static bool spent() noexcept { return false; }
+
+ private:
+  std::shared_ptr<group_state> group_;
+  task work_;
+};
+
 group_state::group_state(scheduler& owner, const group_core& core, std::stop_source stop)
     : owner_(&owner),
       core_(&core),
@@ -125,6 +154,20 @@ void group_state::post(task&& work, priority level, when_full policy) {
   }
 }
 
+void group_state::post(task&& work, const destination& where) {
+  check(where);
+  // Both may be gone once the task is in.
+  const auto self = shared_from_this();
+  const auto pool = owner_->shared_from_this();
+  task entry{destined_task(*this, std::move(work))};
+  if (cancelled_.load() != loss::none) {
+    entry.cancel();
+    return;
+  }
+  pool->destinations().post(std::move(entry), where, whole(), dispatcher::entry::waits_for_room);
+  if (cancelled_.load() != loss::none) pool->destinations().cancel(whole());
+}
+
 bool group_state::queue_or_run(task& entry, priority level, when_full policy) {
   if (owner_->post(std::move(entry), level, policy)) return true;
   // NOLINTBEGIN(*-use-after-move,*.Move): it was left alone
@@ -155,11 +198,14 @@ void group_state::run(worker& self, chunk& part, std::uint32_t index) {
 
 void group_state::discard(chunk& part, std::uint32_t index, loss why) noexcept {
   part.tasks[index].reset();
-  if (reports_cancellations_ && why != loss::refused) {
-    owner_->count_cancelled(1);
-    note({.cut_short = true});
-  }
+  report(why);
   finish_one(part);
+}
+
+void group_state::report(loss why) noexcept {
+  if (!reports_cancellations_ || why == loss::refused) return;
+  owner_->count_cancelled(1);
+  note({.cut_short = true});
 }
 
 bool group_state::withdraw(chunk& part, std::uint32_t index, loss why) noexcept {
@@ -200,6 +246,7 @@ std::optional<group_state::place> group_state::next_unclaimed() {
 }
 
 void group_state::discard_all(loss why) noexcept {
+  owner_->destinations().cancel(whole());
   while (const auto at = next_unclaimed()) {
     if (!at->part->claim(at->index)) continue;
     owner_->queue().count_spent(1);

@@ -37,6 +37,8 @@ class group_state final : public awaited, public std::enable_shared_from_this<gr
 
   // With `refuse`, a full queue makes the caller, which must be a worker, run the task itself.
   void post(task&& work, priority level, when_full policy);
+  // The dispatcher keeps such a task.
+  void post(task&& work, const destination& where);
   // For a group that was local, before anyone else can see it: replaces each task by its ticket,
   // and is not over until end_busy() has been called for each that is `running`. If it throws, it
   // has changed no task.
@@ -82,6 +84,7 @@ class group_state final : public awaited, public std::enable_shared_from_this<gr
   using stop_link = std::optional<std::stop_callback<std::function<void()>>>;
   struct chunk;
   class chunk_ticket;
+  class destined_task;
   struct place {
     std::shared_ptr<chunk> part;
     std::uint32_t index = 0;
@@ -97,6 +100,7 @@ class group_state final : public awaited, public std::enable_shared_from_this<gr
   // For a task whose ticket will never be queued. Returns whether nobody else had claimed it.
   bool withdraw(chunk& part, std::uint32_t index, loss why) noexcept;
   void discard_all(loss why) noexcept;
+  void report(loss why) noexcept;
   void link_to(worker& caller, stop_link& link);
   void finish_one(chunk& part) noexcept;
 

@@ -48,6 +48,15 @@ class index_loop {
     return open_.empty() ? nullptr : open_.back();
   }
 
+  [[nodiscard]] bool is_all_that_is_left(const span& part) {
+    const std::lock_guard guard(lock_);
+    return next_ == count_ && part.next.load(std::memory_order_relaxed) + 1 >= part.end &&
+           std::ranges::all_of(open_, [&part](const auto& other) {
+             return other.get() == &part ||
+                    other->next.load(std::memory_order_relaxed) >= other->end;
+           });
+  }
+
   void run() {
     // A runner costs about as much as twenty posts.
     constexpr std::size_t batches_per_span = 8;
@@ -56,7 +65,8 @@ class index_loop {
     const auto part = claim(self.batch() > 1 ? batches_per_span * self.batch() : 1);
     if (!part) return;
     try {
-      queue_runner(when_full::exceed);
+      // One with nothing to do would still wait for the pool's rate, or the end of a hold.
+      if (!is_all_that_is_left(*part)) queue_runner(when_full::exceed);
     } catch (const pool_closed&) {
       return;
     }
@@ -69,7 +79,7 @@ class index_loop {
       group_->call(self, [&] { body_.call(body_.context, index); });
       self.book();
       self.keep_books();
-    } while (!group_->is_cancelled() &&
+    } while (!group_->is_cancelled() && !group_->owner().rate().limits() &&
              (waiter != nullptr ? self.has_turn() : !workers.must_yield()));
   }
 

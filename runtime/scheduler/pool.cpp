@@ -41,6 +41,11 @@ void pool::enqueue(detail::task&& work, priority level) {
   scheduler_->post(std::move(work), level, detail::when_full::wait);
 }
 
+void pool::enqueue(detail::task&& work, const destination& where) {
+  scheduler_->destinations().post(std::move(work), where, nullptr,
+                                  detail::dispatcher::entry::waits_for_room);
+}
+
 bool pool::enqueue_at_once(detail::task_recipe work, priority level) {
   return scheduler_->post_at_once(work, level);
 }
@@ -75,7 +80,9 @@ void pool::pause() { checked(scheduler_)->workers().pause_unless_closed(); }
 void pool::resume() { checked(scheduler_)->workers().set_paused(false); }
 
 void pool::resize(std::size_t min_threads, std::size_t max_threads) {
-  checked(scheduler_)->workers().set_bounds(min_threads, max_threads);
+  const std::shared_ptr<detail::scheduler> owner = checked(scheduler_);
+  owner->workers().set_bounds(min_threads, max_threads);
+  owner->destinations().set_max_threads(max_threads);
 }
 
 void pool::shutdown(shutdown_mode mode) {
@@ -85,6 +92,10 @@ void pool::shutdown(shutdown_mode mode) {
 }
 
 stats pool::stats() const { return scheduler_->stats(); }
+
+std::vector<destination_stats> pool::destinations(std::size_t most) const {
+  return checked(scheduler_)->destinations().busiest(most);
+}
 
 namespace detail {
 

@@ -8,8 +8,6 @@
 #include <string>
 #include <utility>
 
-#include <flyball/detail/pinned.hpp>
-
 #include "scheduler/foreign_wait.hpp"
 #include "scheduler/topology.hpp"
 #include "support/require.hpp"
@@ -59,21 +57,6 @@ void require_generation(std::uint16_t generation) {
 
 clock::time_point deadline_after(seconds timeout) { return later_by(clock::now(), timeout); }
 
-// Keeps the pool from being idle, and so from ending, while the calling thread handles its work.
-class scheduler::loose_end : pinned {
- public:
-  explicit loose_end(scheduler& owner) : loose_end(owner, std::adopt_lock) {
-    owner.crew_.add_loose_end();
-  }
-  loose_end(scheduler& owner, std::adopt_lock_t /*counted*/)
-      : owner_(owner.shared_from_this()), present_(*owner.errors_, true) {}
-  ~loose_end() { owner_->crew_.remove_loose_end(); }
-
- private:
-  std::shared_ptr<scheduler> owner_;
-  presence present_;
-};
-
 scheduler::scheduler(options settings)
     : settings_(std::move(settings)),
       generation_(watch_for_forks()),
@@ -81,6 +64,7 @@ scheduler::scheduler(options settings)
       processors_(settings_.pin_threads ? allowed_processors() : std::vector<unsigned>()),
       threads_(settings_.name, settings_.stack_size),
       errors_(std::make_shared<error_box>(settings_)),
+      rate_(settings_.rate, "rate"),
       timers_(*this),
       errands_(*this),
       notices_(*this, 1),
@@ -88,7 +72,8 @@ scheduler::scheduler(options settings)
       disposals_(*this, loose_ends_at_once),
       queue_(settings_.queue_capacity, cores_, neighbourhoods::of_this_machine()),
       crew_(*this, settings_, cores_),
-      tuner_(*this, cores_) {
+      tuner_(*this, cores_),
+      dispatcher_(*this) {
   require(settings_.queue_capacity >= 1, "queue_capacity must be at least 1");
 }
 
@@ -310,6 +295,7 @@ void scheduler::begin_shutdown(shutdown_mode mode) {
   crew_.close(mode);
   handover();
   queue_.turn_away_producers();
+  dispatcher_.turn_away_producers();
   if (stopped()) {
     stop_.request_stop();
     stop_copies_.request_stop();
@@ -322,6 +308,7 @@ void scheduler::begin_shutdown(shutdown_mode mode) {
 
 void scheduler::empty_queue() {
   const loose_end until_reported(*this);
+  dispatcher_.cancel_all();
   for (task unstarted; queue_.take_any(unstarted) || !queue_.empty();) {
     if (unstarted && unstarted.cancel()) count_cancelled(1);
   }
@@ -357,6 +344,7 @@ flyball::stats scheduler::stats() {
   flyball::stats figures{.queued = queue_.size(), .cancelled = cancelled_};
   crew_.fill(figures);
   tuner_.fill(figures);
+  dispatcher_.fill(figures);
   return figures;
 }
 

@@ -12,9 +12,12 @@
 #include <string>
 #include <vector>
 
+#include <flyball/detail/pinned.hpp>
 #include <flyball/pool.hpp>
 
+#include "destinations/token_bucket.hpp"
 #include "scheduler/crew.hpp"
+#include "scheduler/dispatcher.hpp"
 #include "scheduler/errands.hpp"
 #include "scheduler/error_box.hpp"
 #include "scheduler/presence.hpp"
@@ -50,11 +53,28 @@ enum class when_full : std::uint8_t {
 
 class scheduler : public std::enable_shared_from_this<scheduler> {
  public:
+  // Keeps the pool from being idle, and so from ending, while the calling thread handles its work.
+  class loose_end : pinned {
+   public:
+    explicit loose_end(scheduler& owner) : loose_end(owner, std::adopt_lock) {
+      owner.crew_.add_loose_end();
+    }
+    loose_end(scheduler& owner, std::adopt_lock_t /*counted*/)
+        : owner_(owner.shared_from_this()), present_(*owner.errors_, true) {}
+    ~loose_end() { owner_->crew_.remove_loose_end(); }
+
+   private:
+    std::shared_ptr<scheduler> owner_;
+    presence present_;
+  };
+
   explicit scheduler(options settings);
 
   [[nodiscard]] const options& settings() const { return settings_; }
   [[nodiscard]] task_queue& queue() { return queue_; }
   [[nodiscard]] crew& workers() { return crew_; }
+  [[nodiscard]] dispatcher& destinations() { return dispatcher_; }
+  [[nodiscard]] token_bucket& rate() { return rate_; }
   [[nodiscard]] timer_service& timers() { return timers_; }
   [[nodiscard]] errand_service& errands() { return errands_; }
   // For the callbacks in `options`, which get their news in order.
@@ -136,8 +156,6 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   void pin_worker(std::size_t number) const;
 
  private:
-  class loose_end;
-
   // For a pool that has no thread yet or is closed, and a lane that has no credit.
   bool post_with_care(task&& work, lane& target, when_full policy, clock::time_point deadline);
   template <class Make>
@@ -170,6 +188,7 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   std::atomic<std::uint64_t> cancelled_{0};
   std::recursive_mutex shutdown_;  // a destructor that it runs may destroy the pool
 
+  alignas(cache_line) token_bucket rate_;
   timer_service timers_;
   errand_service errands_;
   errand_line notices_;
@@ -178,6 +197,7 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   task_queue queue_;
   crew crew_;
   tuner tuner_;
+  dispatcher dispatcher_;
 };
 
 }  // namespace flyball::detail

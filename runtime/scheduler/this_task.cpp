@@ -34,7 +34,7 @@ void this_task::overloaded(seconds retry_after) noexcept {
 
 void this_task::set_weight(double weight) noexcept {
   worker* self = worker::current();
-  if (self != nullptr && std::isfinite(weight) && weight >= 0) self->frame().weight = weight;
+  if (self != nullptr && std::isfinite(weight) && weight >= 0) self->set_weight(weight);
 }
 
 std::stop_token this_task::stop_token() noexcept {

@@ -131,21 +131,20 @@ void tuner::look() {
 
   if (!fixed) explain_slowness(seen);
   if (trace_) trace_->add(now(), seen, old_limit, state_, decisions_, *owner_->errors());
-  announce_decisions();
+  for (const decision& made : std::exchange(decisions_, {})) announce(made);
   if (!fixed && clock::now() - saved_at_ > 1min) save_state();
 }
 
-void tuner::announce_decisions() {
-  const std::vector<decision> made = std::exchange(decisions_, {});
+void tuner::announce(const decision& made) {
   if (!owner_->settings().on_decision) return;
-  for (const decision& one : made) {
-    if (owner_->notices().waiting() < most_unheard_decisions) {
-      owner_->notices().send(task([this, one] {
-        if (!owner_->errors()->closed()) owner_->settings().on_decision(one);
-      }));
-    } else if (!std::exchange(warned_of_backlog_, true)) {
+  if (owner_->notices().waiting() < most_unheard_decisions) {
+    owner_->notices().send(task([this, made] {
+      if (!owner_->errors()->closed()) owner_->settings().on_decision(made);
+    }));
+  } else if (!warned_of_backlog_.exchange(true)) {
+    owner_->notices().send(task([this] {
       owner_->errors()->warn("on_decision cannot keep up, so some decisions are not passed to it");
-    }
+    }));
   }
 }
 

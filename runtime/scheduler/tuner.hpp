@@ -40,6 +40,8 @@ class tuner final : public alarm {
     if (failures > 0 || paced_.load(std::memory_order_relaxed))
       count_toward_alarm(failures, overloaded);
   }
+  // Passes it to `on_decision`, on another thread.
+  void announce(const decision& made);
   void fill(stats& figures) const;
   [[nodiscard]] const overshoot_log& overshoots() const { return overshoots_; }
 
@@ -61,7 +63,6 @@ class tuner final : public alarm {
   void explain_slowness(const observation& seen);
   [[nodiscard]] seconds child_cpu_since_last_look();
   void track_throughput(const observation& seen);
-  void announce_decisions();
   void save_state();
   [[nodiscard]] moment now() const { return clock::now().time_since_epoch() + wall_offset_; }
 
@@ -84,7 +85,6 @@ class tuner final : public alarm {
   seconds slowed_for_{0};  // by failures
   bool told_of_overload_ = false;
   bool slowness_explained_ = false;
-  bool warned_of_backlog_ = false;
   overshoot_log overshoots_;
   errand_line looks_;  // for those that call users' code
   errand_line saves_;
@@ -94,6 +94,7 @@ class tuner final : public alarm {
   std::atomic<control_state> state_;
   std::atomic<double> throughput_{0};
   std::atomic<bool> warned_{false};
+  std::atomic<bool> warned_of_backlog_{false};
   std::atomic<bool> looks_are_slow_{false};  // so that tasks must not wait for one
   alignas(cache_line) std::atomic<bool> paced_{false};
   alignas(cache_line) std::atomic<std::int64_t> failures_until_alarm_{0};

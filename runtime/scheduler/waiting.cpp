@@ -8,6 +8,15 @@
 namespace flyball::detail {
 namespace {
 
+// Work that waits for a destination is left to other threads, as long as there are any.
+void sleep_or_run_destined(worker& self, awaited& what) {
+  scheduler& pool = self.owner();
+  for (const clock::time_point began = clock::now(); !what.over() && !what.has_unstarted();) {
+    if (!pool.workers().lacks_threads() || !pool.destinations().run_part_of(what.whole(), self))
+      what.sleep_until(next_poll(began), true);
+  }
+}
+
 bool await_in_own_task(worker& self, awaited& what, clock::time_point deadline) {
   if (deadline != clock::time_point::max()) {
     const blocking_scope stand_in;
@@ -21,7 +30,11 @@ bool await_in_own_task(worker& self, awaited& what, clock::time_point deadline) 
       self.linger([&what] { return what.over(); });
       if (what.over()) break;
       const blocking_scope stand_in;
-      what.sleep_until(deadline, true);
+      if (self.owner().destinations().in_use()) {
+        sleep_or_run_destined(self, what);
+      } else {
+        what.sleep_until(deadline, true);
+      }
     } else if (const turn mine(self, [&what] { return what.has_unstarted(); }); mine) {
       what.run_unstarted(self);
     }

@@ -57,6 +57,7 @@ worker::worker(scheduler& owner, std::size_t number)
       board_(&owner.workers()),
       number_(number),
       reader_(owner.queue().reader_for(number)),
+      rated_(owner.rate().limits()),
       pool_scope_(owner.scope()) {}
 
 void worker::run() {
@@ -167,6 +168,8 @@ bool worker::work(task& next) {
       waits_.add(waited, wait_sample::weight(stamp));
     }
     outermost_ = {};
+    if (rated_ && !next.is_rate_free() && !next.spent()) [[unlikely]]
+      draw_from_rate();
     if (reader_.stolen_from == nullptr) [[likely]] {
       execute(next);
     } else {
@@ -206,6 +209,59 @@ void worker::execute(task& work) {
   book();
 }
 
+// The crew holds tasks back while the rate allows none. So this waits only if another worker has
+// drawn since this one last looked.
+void worker::draw_from_rate() noexcept {
+  if (std::exchange(draw_waived_, false)) return;
+  token_bucket& rate = owner_->rate();
+  crew& workers = owner_->workers();
+  if (const clock::time_point began = clock::now(); !rate.try_draw(1, began)) {
+    workers.follow_rate();
+    do {
+      std::this_thread::sleep_until(std::min(
+          next_poll(began), workers.is_paused() ? clock::time_point::max() : rate.ready_at(1)));
+    } while (!owner_->stopped() && (workers.is_paused() || !rate.try_draw(1, clock::now())));
+    discount(began);
+  }
+  workers.follow_rate();
+}
+
+std::optional<outcome> worker::run_destined(task& work, destined_run& run) noexcept {
+  const clock::time_point began = clock::now();
+  task_frame inner{.weight = run.slot->weight, .outer = frame_};
+  run.frame = &inner;
+  run.blocking_depth = blocking_depth_;
+  destined_run* const outer = std::exchange(destined_, &run);
+  frame_ = &inner;
+  execute(work);
+  frame_ = inner.outer;
+  destined_ = outer;
+  // It says nothing about the pool's own limit.
+  untimed_successes_ = untimed_bad_items_ = untimed_failures_ = untimed_overloads_ = 0;
+  untimed_work_ = 0;
+  if (inner.cancelled) return std::nullopt;
+  const std::lock_guard guard(books_);
+  runs_.add(clock::now() - began, 1);
+  return inner.result;
+}
+
+bool worker::has_destination() const {
+  return destined_ != nullptr && destined_->slot != nullptr &&
+         (destined_->frame == frame_ ||
+          (destined_->includes_nested && destined_->frame == frame_->outer));
+}
+
+void worker::set_weight(double weight) {
+  const double more = weight - std::exchange(frame_->weight, weight);
+  if (has_destination()) {
+    owner_->destinations().reweigh(*destined_->slot, weight);
+  } else if (rated_) {
+    owner_->rate().draw(more, clock::now());
+    owner_->workers().follow_rate();
+    if (more < 0) owner_->destinations().reconsider();
+  }
+}
+
 const std::stop_token& worker::stop_token() {
   frame_->heeds_stop = true;
   if (frame_->stop != nullptr) return *frame_->stop;
@@ -226,7 +282,8 @@ bool worker::fail_by_exception() noexcept {
   const std::exception_ptr error = std::current_exception();
   const bool was_stopped = owner_->stopped() || is_asked_to_stop();
   if (was_stopped && (is_a<task_cancelled>(error) || is_a<pool_closed>(error))) {
-    if (!std::exchange(frame_->booked, true)) owner_->count_cancelled(1);
+    if (!frame_->booked) owner_->count_cancelled(1);
+    book_as_cancelled();
     return false;
   }
   if (frame_->result == outcome::success) frame_->result = outcome::failure;
@@ -320,6 +377,11 @@ void worker::checkpoint() {
   const std::uint32_t failures = std::exchange(untimed_failures_, 0);
   const std::uint32_t overloads = std::exchange(untimed_overloads_, 0);
   if (successes + failures == 0) return;
+  if (destined_ != nullptr && destined_->includes_nested) {
+    untimed_bad_items_ = 0;
+    untimed_work_ = 0;
+    return;
+  }
   note_place();
 
   task_time_ = span / (successes + failures);
@@ -328,7 +390,7 @@ void worker::checkpoint() {
   // Growing by doubling, one quick task among slow ones changes next to nothing.
   const auto fitting = static_cast<std::uint32_t>(
       std::clamp<double>(batch_work / std::max<seconds>(each, 1ns), 1, largest_batch));
-  stride_ = std::min(fitting, std::max(stride_, 2 * successes));
+  stride_ = rated_ ? 1 : std::min(fitting, std::max(stride_, 2 * successes));
   batch_ = stride_ < 4 ? 1 : stride_;
   observation ended{.succeeded = successes,
                     .failed = failures,
@@ -363,6 +425,10 @@ void worker::checkpoint() {
 }
 
 void worker::ask_to_hold(seconds retry_after) {
+  if (has_destination()) {
+    owner_->destinations().hold(*destined_->slot, retry_after);
+    return;
+  }
   owner_->workers().hold_until(deadline_after(retry_after));
   const std::lock_guard guard(books_);
   report_.ended += {.retry_after = retry_after};
@@ -379,13 +445,18 @@ void worker::discount(clock::time_point began) {
 }
 
 void worker::enter_blocking() {
+  if (has_destination() && blocking_depth_ == destined_->blocking_depth)
+    owner_->destinations().step_aside(*destined_);
   if (blocking_depth_++ > 0) return;
   blocked_at_ = clock::now();
   owner_->workers().excuse(*this);
 }
 
 void worker::leave_blocking() {
-  if (--blocking_depth_ > 0) return;
+  --blocking_depth_;
+  if (has_destination() && blocking_depth_ == destined_->blocking_depth)
+    owner_->destinations().step_back(*destined_);
+  if (blocking_depth_ > 0) return;
   owner_->workers().readmit(*this);
   timed_until_ += clock::now() - blocked_at_;
 }

@@ -26,11 +26,13 @@ namespace flyball::detail {
 
 class group_core;
 class scheduler;
+struct destined_run;
 
 // What the running task has said about itself.
 struct task_frame {
   outcome result = outcome::success;
   bool booked = false;
+  bool cancelled = false;                       // and booked as that
   bool heeds_stop = false;                      // it has asked for its token
   shutdown_effect met = shutdown_effect::none;  // in work that it has waited for
   bool away_from_maker = false;                 // of `local_group`: it was stolen
@@ -99,6 +101,8 @@ class alignas(cache_line) worker : pinned {
     ++untimed_successes_;
     untimed_work_ += frame_->weight;
   }
+  // For one that has been counted as cancelled.
+  void book_as_cancelled() { frame_->booked = frame_->cancelled = true; }
   // Between tasks: times them when due.
   void keep_books();
   // How many tasks it claims at once: 1 unless they have been tiny.
@@ -140,6 +144,8 @@ class alignas(cache_line) worker : pinned {
   // The same for a body that catches its own exceptions and books itself.
   template <class F>
   void in_nested_frame(const F& body) noexcept {
+    if (rated_) [[unlikely]]
+      draw_from_rate();
     task_frame inner{.outer = frame_};
     frame_ = &inner;
     body();
@@ -149,6 +155,16 @@ class alignas(cache_line) worker : pinned {
   // After it has run work whose ticket is still queued, and is `uncounted` as spent or not.
   void drop_spent(bool uncounted);
   void ask_to_hold(seconds retry_after);
+  void set_weight(double weight);
+  // The next task that it runs in place is only the running one's first attempt.
+  void waive_next_draw() { draw_waived_ = rated_; }
+
+  // In a blocking_scope: runs a task that has a destination. No result means that it was cancelled.
+  [[nodiscard]] std::optional<outcome> run_destined(task& work, destined_run& run) noexcept;
+  // Whether the running task is such a one, and then its record.
+  [[nodiscard]] bool has_destination() const;
+  [[nodiscard]] destined_run& destined() const { return *destined_; }
+
   // The time since `began` is not the task's, and its slot was not busy.
   void discount(clock::time_point began);
   void enter_blocking();
@@ -222,6 +238,7 @@ class alignas(cache_line) worker : pinned {
   [[nodiscard]] bool search(task& into, clock::time_point since);
   [[nodiscard]] bool work(task& next);
   void execute(task& work);
+  void draw_from_rate() noexcept;
   void book_failure();
   // The tuner must hear of a refusal before the next task starts.
   void time_if_due() {
@@ -239,6 +256,9 @@ class alignas(cache_line) worker : pinned {
   task_queue::reader reader_;
   task_frame outermost_;
   task_frame* frame_ = &outermost_;
+  destined_run* destined_ = nullptr;  // the innermost
+  bool rated_;                        // the pool has a stated rate
+  bool draw_waived_ = false;
   scope_id pool_scope_;
   id_supply ids_;
   block_cache blocks_;

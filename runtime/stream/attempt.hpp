@@ -37,6 +37,9 @@ class alignas(cache_line) attempt_runner {
 
   [[nodiscard]] scheduler& owner() const { return *owner_; }
   [[nodiscard]] retry_budget& budget() const { return *budget_; }
+  [[nodiscard]] const std::stop_token& stop_token() const { return stop_; }
+  // Whether its jobs go through the pool's dispatcher.
+  [[nodiscard]] bool is_destined() const { return destined_; }
   // Unless this throws, the job comes back through the mailbox.
   void post(event& job, priority level);
   // Brings back the jobs that are still queued, without waiting for a worker.
@@ -44,18 +47,26 @@ class alignas(cache_line) attempt_runner {
   // Runs a queued job inside the worker's present task. Returns whether there was one.
   bool run_queued(worker& self);
 
+  // Calls the handler, which is given `later` if it is asynchronous.
+  [[nodiscard]] attempt_end call(event& job, const std::stop_token& stop,
+                                 open_attempt::handle later = nullptr);
+  // For an attempt that has just ended, and has looked at its token or not.
+  [[nodiscard]] bool is_called_off(bool heeds_stop, const std::exception_ptr& error) const;
+  // Leaves the job with an error unless it has succeeded.
+  [[nodiscard]] static attempt_end judge(event& job, outcome result);
+  void hand_back(event& job, attempt_end how) noexcept;
+
  private:
   class queued;
 
   [[nodiscard]] task_filter own_jobs() const;
   void run(event& job) noexcept;
   [[nodiscard]] attempt_end call_with_restarts(event& job);
-  [[nodiscard]] attempt_end call(event& job, const std::stop_token& stop);
-  void hand_back(event& job, attempt_end how) noexcept;
 
   const stage_plan* plan_;
   run_signals* signals_;
   scheduler* owner_;
+  bool destined_;
   std::shared_ptr<retry_budget> budget_;
   std::stop_token stop_;
   scope_id scope_{id_supply::take()};

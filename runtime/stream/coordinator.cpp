@@ -288,9 +288,15 @@ class coordinator {
     return std::max<std::size_t>(total, 1);
   }
 
+  [[nodiscard]] bool has_destinations() const {
+    return std::ranges::any_of(stages_, &stage::has_destinations);
+  }
+
   [[nodiscard]] std::size_t window() const {
     constexpr std::size_t usual = 8192;
-    return options_->window.value_or(std::max(usual, 4 * events_at_once()));
+    constexpr std::size_t for_destinations = 65'536;
+    return options_->window.value_or(
+        std::max(has_destinations() ? for_destinations : usual, 4 * events_at_once()));
   }
 
   void fetch_more(clock::time_point now) {
@@ -303,6 +309,9 @@ class coordinator {
                           std::max<std::size_t>(count, 1));
       return;
     }
+    // The next event may be for a destination that has nothing to do.
+    constexpr std::size_t longest_fetch = 1024;
+    if (has_destinations()) count = std::max(count, std::min(room, longest_fetch));
     for (stage& one : stages_) count = one.allow_fetch(count, now);
     if (count > 0) reader_.ask(count);
   }

@@ -7,6 +7,7 @@
 #include <deque>
 #include <exception>
 #include <memory>
+#include <optional>
 #include <utility>
 
 #include <flyball/detail/stream_core.hpp>
@@ -16,6 +17,17 @@
 namespace flyball::detail {
 
 enum class attempt_end : std::uint8_t { succeeded, failed, overloaded, bad_item, abandoned };
+
+// Nothing if it was abandoned.
+[[nodiscard]] inline std::optional<outcome> outcome_of(attempt_end how) {
+  switch (how) {
+    case attempt_end::succeeded: return outcome::success;
+    case attempt_end::failed: return outcome::failure;
+    case attempt_end::overloaded: return outcome::overloaded;
+    case attempt_end::bad_item: return outcome::bad_item;
+    default: return std::nullopt;
+  }
+}
 
 struct attempt_span {
   clock::time_point began;
@@ -60,6 +72,8 @@ struct event {
   event* older = nullptr;
   event* newer = nullptr;
   std::unique_ptr<retry_record> retry;  // in a stage with retries
+  std::unique_ptr<destination>
+      where;  // in one with destinations; a job's has the weight of all of it
 };
 
 class event_queue {

@@ -34,6 +34,9 @@ void host_task::rest(std::size_t jobs, clock::time_point until, bool may_run) {
   const bool on_its_own =
       uses_own_pool_ && (!slot_lent_ || self_->owner().workers().lacks_threads());
   if (on_its_own) waits_.clear();
+  // Nothing tells it when a destination has room.
+  if (on_its_own && self_->owner().destinations().in_use())
+    until = std::min(until, now + longest_in_slot);
   const bool ran = (may_run && on_its_own && run_own_job(until)) || run_job_as_guest(may_run);
   if (!ran) post_->await(jobs, until);
   if (post_->has_jobs()) waits_.clear();
@@ -42,6 +45,10 @@ void host_task::rest(std::size_t jobs, clock::time_point until, bool may_run) {
 bool host_task::run_own_job(clock::time_point until) {
   for (stage& one : *stages_) {
     if (&one.owner() != &self_->owner() || one.posted_jobs() == 0) continue;
+    if (one.runner().is_destined()) {
+      if (!self_->owner().workers().is_paused() && one.runner().run_queued(*self_)) return true;
+      continue;
+    }
     const turn mine(*self_, [until] { return clock::now() < until; });
     if (mine && one.runner().run_queued(*self_)) return true;
   }

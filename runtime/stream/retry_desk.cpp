@@ -22,11 +22,12 @@ std::size_t attempts_used(const event& job) { return job.attempts - job.retry->p
 }  // namespace
 
 retry_desk::retry_desk(const retry_options& rules, retry_budget& budget, blame_finder blame,
-                       std::uint64_t& refused, std::uint32_t seed)
+                       std::uint64_t& refused, std::uint32_t seed, sponsor pays)
     : rules_(&rules),
       backoff_{.first = rules.backoff, .longest = rules.max_backoff},
       budget_(&budget),
       blame_(std::move(blame)),
+      pays_(std::move(pays)),
       refused_(&refused),
       jitter_(seed) {
   require(rules.max_attempts >= 1, "max_attempts must be at least 1");
@@ -110,7 +111,7 @@ bool retry_desk::pardon(event& job) {
   retry_record& record = *job.retry;
   if (record.pardons >= most_pardons || record.pardoned_attempt == job.attempts ||
       job.ended == attempt_end::bad_item || (hears_of_overload_ && !hinted) ||
-      blame_(record.latest.ended) != overshoot_log::blame::yes) {
+      blame_(job) != overshoot_log::blame::yes) {
     return false;
   }
   ++record.pardons;
@@ -135,7 +136,7 @@ void retry_desk::failed(event& job, clock::time_point now) {
   }
   if (has_attempts) {
     seek_retry(job, now);
-  } else if (blame_(record.latest.ended) == overshoot_log::blame::no) {
+  } else if (blame_(job) == overshoot_log::blame::no) {
     lost_.push(job);
   } else {
     appeals_.push_back(&job);
@@ -149,7 +150,7 @@ void retry_desk::seek_retry(event& job, clock::time_point now) {
   const bool is_suspect = job.attempts > 1 && !was_victim && !watch_.certain() &&
                           watch_.judge(job.retry->first) == verdict_on_failure::own_fault;
   pay_for_waiters(now);
-  if (budget_->try_spend(now.time_since_epoch())) {
+  if (budget_->try_spend(now.time_since_epoch()) || (!rules_->budget && pays_ && pays_(job))) {
     paid_.emplace(mine.due, &job);
   } else if (job.ended == attempt_end::bad_item || is_suspect) {
     refuse(job);

@@ -18,13 +18,15 @@ namespace flyball::detail {
 
 class retry_desk {
  public:
-  // Whether the pool's own overshoot caused a failure at that time.
-  using blame_finder = std::function<overshoot_log::blame(clock::time_point)>;
+  // Whether the overshoot of the pool, or of the job's destination, caused its latest failure.
+  using blame_finder = std::function<overshoot_log::blame(const event&)>;
+  // Whether the job's destination pays for a retry, so that others' failures cannot deny it one.
+  using sponsor = std::function<bool(const event&)>;
 
   // Throws std::invalid_argument naming a bad option. Each refusal by the budget that ends a job is
   // added to `refused`.
   retry_desk(const retry_options& rules, retry_budget& budget, blame_finder blame,
-             std::uint64_t& refused, std::uint32_t seed);
+             std::uint64_t& refused, std::uint32_t seed, sponsor pays = {});
 
   // Before its first attempt. If retries are allowed it gets a record, in which attempts are timed.
   void enrol(event& job) const;
@@ -66,6 +68,7 @@ class retry_desk {
   backoff_schedule backoff_;
   retry_budget* budget_;
   blame_finder blame_;
+  sponsor pays_;
   std::uint64_t* refused_;
   std::minstd_rand jitter_;
   outage_watch watch_;

@@ -27,34 +27,51 @@ stage::stage(const stage_plan& plan, bool has_outlet, run_signals& signals, even
       leaving_(&leaving),
       summary_(&summary),
       retries_(
-          plan.retry, runner_.budget(),
-          [this](clock::time_point time) { return owner().steering().overshoots().judge(time); },
-          summary.retries_refused, std::random_device()()) {
+          plan.retry, runner_.budget(), [this](const event& job) { return blame(job); },
+          summary.retries_refused, std::random_device()(),
+          [this](const event& job) {
+            return has_destinations() && owner().destinations().spend_retry(job.where->key);
+          }) {
   constexpr std::size_t largest_batch = 1'000'000;
   require(batch_size() >= 1 && batch_size() <= largest_batch,
           "a batch's max_size must be from 1 to 1,000,000");
   require(!plan.batch || plan.batch->max_wait >= seconds(0), "max_wait must be 0 or more");
+  require(!plan.asynchronous || !plan.restart, "an asynchronous stage cannot restart attempts");
   if (owner().own_worker() != nullptr && owner().workers().max_threads() == 1) {
     throw std::logic_error("flyball: a task cannot run a stream on a pool with no other thread");
   }
 }
 
 std::size_t stage::limit() const {
+  if (runner_.is_destined()) return owner().destinations().running() + 1;
   return std::max<std::size_t>(owner().workers().count().slots(), 1);
+}
+
+overshoot_log::blame stage::blame(const event& job) const {
+  const clock::time_point failed_at = job.retry->latest.ended;
+  return runner_.is_destined() ? owner().destinations().blame(job.where->key, failed_at)
+                               : owner().steering().overshoots().judge(failed_at);
+}
+
+void stage::find_destination(event& one) const {
+  if (!one.where) one.where = std::make_unique<destination>();
+  *one.where = has_destinations() ? plan_->destination_of(one.value()) : destination();
+  check(*one.where);
 }
 
 void stage::enter(event& one) {
   one.next_in_job = nullptr;
   one.attempts = 0;
   retries_.enrol(one);
+  try {
+    if (plan_->key) one.key = plan_->key(one.value());
+    if (runner_.is_destined()) find_destination(one);
+  } catch (...) {
+    one.error = std::current_exception();
+    leaving_->push(one);
+    return;
+  }
   if (plan_->key) {
-    try {
-      one.key = plan_->key(one.value());
-    } catch (...) {
-      one.error = std::current_exception();
-      leaving_->push(one);
-      return;
-    }
     if (const auto [place, is_free] = keys_.try_emplace(one.key); !is_free) {
       ++events_;
       place->second.push(one);
@@ -71,16 +88,34 @@ void stage::make_runnable(event& one) {
     start(one, priority::normal);
     return;
   }
-  if (batch_count_ == 0) batch_due_ = deadline_after(plan_->batch->max_wait);
-  (batch_count_ == 0 ? batch_first_ : batch_last_->next_in_job) = &one;
-  batch_last_ = &one;
-  if (++batch_count_ == plan_->batch->max_size) start_batch();
+  if (const auto batch = add_to_batch(one); batch->count == plan_->batch->max_size)
+    start_batch(batch);
 }
 
-void stage::start_batch() {
-  batch_count_ = 0;
-  batch_due_ = clock::time_point::max();
-  start(*batch_first_, priority::normal);
+stage::batch_place stage::add_to_batch(event& one) {
+  auto batch = batches_.begin();
+  if (has_destinations()) {
+    const auto found = batch_for_.find(one.where->key);
+    batch = found != batch_for_.end() ? found->second : batches_.end();
+  }
+  if (batch == batches_.end()) {
+    batch = batches_.insert(
+        batch,
+        {.first = &one, .last = &one, .count = 1, .due = deadline_after(plan_->batch->max_wait)});
+    if (has_destinations()) batch_for_.emplace(one.where->key, batch);
+    return batch;
+  }
+  std::exchange(batch->last, &one)->next_in_job = &one;
+  ++batch->count;
+  if (has_destinations()) batch->first->where->weight += one.where->weight;
+  return batch;
+}
+
+void stage::start_batch(batch_place full) {
+  event& job = *full->first;
+  if (has_destinations()) batch_for_.erase(job.where->key);
+  batches_.erase(full);
+  start(job, priority::normal);
 }
 
 void stage::start(event& job, priority level) {
@@ -138,11 +173,12 @@ void stage::start_due(clock::time_point now, bool flush) {
     ++summary_->retries;
     start(*job, priority::high);  // others may be waiting for it, in its key's queue or at the sink
   }
-  if (batch_count_ > 0 && (flush || batch_due_ <= now)) start_batch();
+  while (!batches_.empty() && (flush || batches_.front().due <= now)) start_batch(batches_.begin());
 }
 
 clock::time_point stage::next_due(clock::time_point now) const {
-  return std::min(batch_due_, retries_.next_due(now));
+  return std::min(batches_.empty() ? clock::time_point::max() : batches_.front().due,
+                  retries_.next_due(now));
 }
 
 }  // namespace flyball::detail

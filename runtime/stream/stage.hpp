@@ -2,6 +2,8 @@
 #pragma once
 
 #include <cstddef>
+#include <list>
+#include <string_view>
 #include <unordered_map>
 
 #include "stream/attempt.hpp"
@@ -18,16 +20,17 @@ class stage {
 
   void enter(event& one);
   void settle(event& job);
-  // Starts the retries that are due, and the batch if it is due or with `flush`.
+  // Starts the retries that are due, and the batches that are, or all with `flush`.
   void start_due(clock::time_point now, bool flush);
   [[nodiscard]] clock::time_point next_due(clock::time_point now) const;
   [[nodiscard]] std::size_t allow_fetch(std::size_t wanted, clock::time_point now) {
-    return retries_.allow_fetch(wanted, now);
+    return has_destinations() ? wanted : retries_.allow_fetch(wanted, now);
   }
 
   [[nodiscard]] scheduler& owner() const { return runner_.owner(); }
   [[nodiscard]] attempt_runner& runner() { return runner_; }
   [[nodiscard]] bool has_outlet() const { return has_outlet_; }
+  [[nodiscard]] bool has_destinations() const { return static_cast<bool>(plan_->destination_of); }
   [[nodiscard]] std::size_t events() const { return events_; }
   [[nodiscard]] std::size_t posted_jobs() const { return posted_jobs_; }
   // Events that wait for nothing but a worker or a fuller batch.
@@ -36,8 +39,19 @@ class stage {
   [[nodiscard]] std::size_t batch_size() const { return plan_->batch ? plan_->batch->max_size : 1; }
 
  private:
+  struct open_batch {
+    event* first;
+    event* last;
+    std::size_t count;
+    clock::time_point due;
+  };
+  using batch_place = std::list<open_batch>::iterator;
+
+  void find_destination(event& one) const;
+  [[nodiscard]] overshoot_log::blame blame(const event& job) const;
   void make_runnable(event& one);
-  void start_batch();
+  [[nodiscard]] batch_place add_to_batch(event& one);
+  void start_batch(batch_place full);
   void start(event& job, priority level);
   void let_go(event& job);
   void let_lost_go();
@@ -57,10 +71,8 @@ class stage {
   // A key is here while one of its events is under way, with those that wait for it.
   std::unordered_map<std::size_t, event_queue> keys_;
 
-  event* batch_first_ = nullptr;
-  event* batch_last_ = nullptr;
-  std::size_t batch_count_ = 0;
-  clock::time_point batch_due_ = clock::time_point::max();
+  std::list<open_batch> batches_;                                // the oldest first
+  std::unordered_map<std::string_view, batch_place> batch_for_;  // by destination
 
   retry_desk retries_;
 };

@@ -20,7 +20,7 @@ class desk_rig {
       : rules_(std::move(rules)),
         desk_(
             rules_, rules_.budget ? *rules_.budget : own_budget_,
-            [verdict](clock::time_point) { return verdict; }, refused, 1) {}
+            [verdict](const detail::event&) { return verdict; }, refused, 1) {}
 
   void run(std::uint64_t count, const service& answers) {
     for (; succeeded + lost < count; took += 1ms) {

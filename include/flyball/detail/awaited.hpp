@@ -32,6 +32,9 @@ class awaited : pinned {
 
   // As in task_frame::part_of.
   [[nodiscard]] virtual const void* identity() const { return this; }
+  // As its parts are known to the dispatcher. Unlike a group, it outlives a cancel that is under
+  // way.
+  [[nodiscard]] virtual const void* whole() const { return this; }
   // These two are called under the scheduler's locks.
   [[nodiscard]] virtual bool over() const = 0;
   [[nodiscard]] virtual bool has_unstarted() = 0;

@@ -13,6 +13,7 @@
 #include <utility>
 #include <variant>
 
+#include <flyball/destination.hpp>
 #include <flyball/detail/awaited.hpp>
 #include <flyball/detail/pinned.hpp>
 #include <flyball/detail/task.hpp>
@@ -78,6 +79,7 @@ class future_core : public awaited {
 
   // Gives the producer's hold to the queue, or if it throws, lets go of it.
   void post(priority level);
+  void post(const destination& where);
 
   // The ticket, a waiting task and a cancel all try to claim it, and the first has its way.
   // run() uses up the producer's hold.
@@ -127,9 +129,10 @@ class future_core : public awaited {
   static constexpr flags held_by_producer = 64;
   static constexpr flags producer_must_stay = 128;
   static constexpr flags has_listener = 256;
-  // These two never change.
+  // These never change once it has been posted.
   static constexpr flags of_race = 512;
-  static constexpr flags scoped = 1024;  // its maker can be cancelled without this pool
+  static constexpr flags scoped = 1024;    // its maker can be cancelled without this pool
+  static constexpr flags destined = 2048;  // its ticket is with the dispatcher
 
   virtual void compute() = 0;
   virtual void drop_body() noexcept = 0;

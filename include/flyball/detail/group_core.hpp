@@ -17,6 +17,7 @@
 #include <type_traits>
 #include <utility>
 
+#include <flyball/destination.hpp>
 #include <flyball/detail/awaited.hpp>
 #include <flyball/detail/pinned.hpp>
 #include <flyball/detail/task.hpp>
@@ -58,6 +59,7 @@ class group_core : pinned {
   }
 
   void post(task&& work, priority level);
+  void post(task&& work, const destination& where);
   void cancel() noexcept { cancel_as(group_loss::cancelled); }
   void wait();
   [[nodiscard]] bool wait_for(seconds timeout);

@@ -14,6 +14,7 @@
 #include <vector>
 
 #include <flyball/detail/pinned.hpp>
+#include <flyball/observation.hpp>
 #include <flyball/source.hpp>
 #include <flyball/stream_options.hpp>
 
@@ -76,13 +77,33 @@ class intake : pinned {
   virtual void move_out(std::size_t index, box& into) = 0;
 };
 
+// What is behind a completion.
+class open_attempt : pinned {
+ public:
+  struct releaser {
+    void operator()(open_attempt* attempt) const noexcept { attempt->release(); }
+  };
+  using handle = std::unique_ptr<open_attempt, releaser>;
+
+  virtual ~open_attempt() = default;
+  [[nodiscard]] virtual box& result() noexcept = 0;
+  virtual void set_outcome(outcome how, std::exception_ptr error) noexcept = 0;
+  virtual void hold(seconds retry_after) noexcept = 0;
+  virtual void set_weight(double weight) noexcept = 0;
+  [[nodiscard]] virtual std::stop_token stop_token() noexcept = 0;
+  virtual void release() noexcept = 0;
+};
+
 struct work_item {
   box* event;
   box* result;
+  open_attempt::handle* later = nullptr;  // in place of the result, for an asynchronous handler
 };
 
 class stage_body : pinned {
  public:
+  static constexpr bool asynchronous = false;
+
   virtual ~stage_body() = default;
   // Fills each result or throws, and leaves the events in place.
   virtual void handle(std::span<const work_item> items) = 0;
@@ -96,6 +117,8 @@ struct stage_plan {
   std::optional<batch_options> batch{};
   std::function<std::size_t(box&)> key{};
   std::function<void(box&, std::exception_ptr)> dead_letter{};
+  std::function<destination(box&)> destination_of{};
+  bool asynchronous = false;
 };
 
 struct stream_plan {

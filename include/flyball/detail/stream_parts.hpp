@@ -14,6 +14,7 @@
 #include <variant>
 #include <vector>
 
+#include <flyball/completion.hpp>
 #include <flyball/detail/stream_core.hpp>
 #include <flyball/detail/task.hpp>
 #include <flyball/source.hpp>
@@ -106,6 +107,24 @@ class event_body final : public stage_body {
     } else {
       item.result->fill<result>(call_body(handler_, item.event->get<T>()));
     }
+  }
+
+ private:
+  F handler_;
+};
+
+template <class T, class Result, class F>
+class async_body final : public stage_body {
+ public:
+  using result = typename completion<Result>::result;
+  static constexpr bool asynchronous = true;
+
+  explicit async_body(F handler) : handler_(std::move(handler)) {}
+
+  void handle(std::span<const work_item> items) override {
+    const work_item& item = items.front();
+    static_cast<void>(
+        std::invoke(handler_, item.event->get<T>(), completion<Result>(std::move(*item.later))));
   }
 
  private:

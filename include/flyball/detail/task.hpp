@@ -37,6 +37,8 @@ using body_result = decltype(call_body(std::declval<std::decay_t<F>&>()));
 // Base of the callables that stand for work someone waits on. They provide cancel(), called in
 // place of running, and spent(), true once the waiter has taken the work over.
 struct ticket {};
+// One that only carries on what has started already, and so draws nothing from a stated rate.
+struct rate_free_ticket : ticket {};
 
 class task {
  public:
@@ -89,6 +91,8 @@ class task {
     return operations_->spent != nullptr && operations_->spent(storage_.data());
   }
 
+  [[nodiscard]] bool is_rate_free() const { return operations_->rate_free; }
+
   // The callable, if it is of that type.
   template <class F>
   [[nodiscard]] F* target() {
@@ -118,6 +122,7 @@ class task {
     void (*destroy)(void*) noexcept = nullptr;
     void (*cancel)(void*) noexcept = nullptr;
     bool (*spent)(void*) noexcept = nullptr;
+    bool rate_free = false;
   };
 
   template <class F>
@@ -151,6 +156,7 @@ class task {
       made.cancel = [](void* storage) noexcept { stored_in<F>(storage).cancel(); };
       made.spent = [](void* storage) noexcept { return stored_in<F>(storage).spent(); };
     }
+    made.rate_free = std::derived_from<F, rate_free_ticket>;
     return made;
   }
 
