@@ -21,3 +21,9 @@ endif()
 if(httplib_FOUND)
   flyball_program(example_metrics_server metrics_server.cpp LINK flyball::flyball PkgConfig::httplib)
 endif()
+
+find_package(CURL)
+if(CURL_FOUND)
+  flyball_program(example_fetch fetch/http_loop.cpp fetch/main.cpp
+    LINK flyball::flyball CURL::libcurl fmt::fmt)
+endif()
