@@ -160,7 +160,7 @@ TEST(LimiterTimer, MayRunACallbackThatDestroysTheLimiter) {
 
 TEST(LimiterStop, FreesABlockedThread) {
   limiter door({.max_limit = 1});
-  std::stop_source stop;
+  const std::stop_source stop;
   maybe_permit held = door.acquire(stop.get_token());
   ASSERT_TRUE(held);
   std::jthread plain([&] { EXPECT_FALSE(door.acquire(stop.get_token())); });
@@ -190,7 +190,7 @@ TEST(LimiterStop, StillHeedsTheTasksOwnToken) {
 TEST(LimiterStop, CallsBackOnceWithAPermitOrNothing) {
   std::vector<bool> got;
   const auto note = [&](maybe_permit held) { got.push_back(held.has_value()); };
-  std::stop_source stop;
+  const std::stop_source stop;
   {
     limiter door({.max_limit = 1}, {.rate = {.starts = 1, .per = 1h}});
     door.async_acquire(note, stop.get_token());
@@ -210,7 +210,7 @@ TEST(LimiterStop, CallsBackOnceWithAPermitOrNothing) {
 TEST(LimiterStop, GrantsNothingToAStoppedWaiterThatIsYetToHearOfIt) {
   limiter door({.max_limit = 1});
   auto held = door.acquire();
-  std::stop_source stop;
+  const std::stop_source stop;
   int told = 0;
   for (int i = 0; i < 3; ++i) {
     door.async_acquire(
@@ -260,7 +260,7 @@ TEST(LimiterStop, RacesWithAGrantAndWithTheDestructor) {
       auto held = door.acquire();
       const auto note = [&](maybe_permit) { ++told; };
       stopper = std::jthread([&] {
-        for (std::stop_source& one : stops) one.request_stop();
+        for (const std::stop_source& one : stops) one.request_stop();
       });
       for (std::size_t i = 0; i < stops.size(); i += 2) {
         door.async_acquire(note, stops[i].get_token());
@@ -327,7 +327,7 @@ detached count_cancelled_wait(limiter& door, std::stop_token stop, int& cancelle
 
 TEST(LimiterCoroutine, IsCancelledByItsTokenOrByTheDestructor) {
   int cancelled = 0;
-  std::stop_source stop;
+  const std::stop_source stop;
   {
     limiter door;
     door.acquire().release_overloaded(1h);
