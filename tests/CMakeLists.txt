@@ -41,8 +41,7 @@ flyball_tests(policy_tests policies
 flyball_tests(field_tests long FILES control/field/*_test.cpp resilience/field/*_test.cpp
   LINK flyball::models)
 flyball_tests(scheduler_tests threads
-  FILES scheduler/*_test.cpp stream/*_test.cpp resilience/live/*_test.cpp adapters/asio_test.cpp
-  LINK flyball::asio)
+  FILES scheduler/*_test.cpp stream/*_test.cpp resilience/live/*_test.cpp)
 flyball_tests(allocation_tests long FILES scheduler/allocation/*_test.cpp)
 flyball_tests(stress_tests threads FILES stress/*_test.cpp)
 
@@ -56,6 +55,9 @@ flyball_tests(plugin_tests long FILES scheduler/plugin/*_test.cpp LINK ${CMAKE_D
 target_compile_definitions(plugin_tests PRIVATE FLYBALL_PLUGIN="$<TARGET_FILE:test_plugin>")
 add_dependencies(plugin_tests test_plugin)
 
+flyball_tests(asio_tests threads FILES adapters/asio_test.cpp LINK flyball::asio)
+# Under ThreadSanitizer, GCC warns of the fences in Asio.
+target_compile_options(asio_tests PRIVATE $<$<CXX_COMPILER_ID:GNU>:-Wno-tsan>)
 flyball_tests(tbb_tests oneTBB FILES adapters/tbb_test.cpp LINK flyball::tbb)
 flyball_tests(redis_tests threads FILES adapters/redis_test.cpp LINK flyball::redis)
 target_include_directories(redis_tests PRIVATE ${PROJECT_SOURCE_DIR}/adapters/redis)

@@ -71,13 +71,16 @@ TEST(Asio, RunsAFunctionAndKeepsTheStrandWaitingForIt) {
 TEST(Asio, GivesResultsAndErrorsToFutures) {
   pool workers;
   EXPECT_EQ(asio::async_run(workers, [] { return 42; }, net::use_future).get(), 42);
-  EXPECT_EQ(error_of([&] { asio::async_run(workers, boom, net::use_future).get(); }), "boom");
+  // Its message is not read, as ThreadSanitizer cannot see who else holds an exception.
+  EXPECT_THROW(asio::async_run(workers, boom, net::use_future).get(), std::runtime_error);
   EXPECT_EQ(workers.stats().failed, 1);
   EXPECT_NO_THROW(workers.wait());
   limiter permits;
   asio::async_acquire(permits, net::use_future).get().release();
 }
 
+// Boost 1.74 does not recognize the coroutines of recent clang.
+#ifdef BOOST_ASIO_HAS_CO_AWAIT
 net::awaitable<int> acquire_and_run(limiter* permits, pool* workers) {
   const destination host{"host"};
   auto permit = co_await asio::async_acquire(*permits, host, net::use_awaitable);
@@ -100,6 +103,7 @@ TEST(Asio, WorksInCoroutines) {
   io.run();
   EXPECT_EQ(answer.get(), 42);
 }
+#endif
 
 TEST(Asio, PassesAFullQueueAndHearsOfAShutdown) {
   net::io_context io;

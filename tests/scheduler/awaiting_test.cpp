@@ -80,11 +80,12 @@ TEST(AwaitedFuture, GivesEveryKindOfResult) {
   [](pool* on, int* where) -> detached {
     co_await on->submit([] {});
     const auto box = co_await on->submit([] { return std::make_unique<int>(42); });
+    *where = 1;
     int& same = co_await on->submit([where]() -> int& { return *where; });
-    same = *box;
+    same += *box;
   }(&workers, &place);
   workers.shutdown();
-  EXPECT_EQ(place, 42);
+  EXPECT_EQ(place, 43);
 }
 
 TEST(AwaitedFuture, HearsOfACancelWithoutAWorker) {
@@ -148,14 +149,14 @@ TEST(AwaitedFuture, MayDestroyItsPool) {
     workers->pause();
     auto answer = workers->submit([] {});
     pool& same = *workers;
-    gate door;
-    [](std::unique_ptr<pool> last, future<void>* awaited, gate* after) -> detached {
+    std::atomic<bool> gone{false};
+    [](std::unique_ptr<pool> last, future<void>* awaited, std::atomic<bool>* after) -> detached {
       co_await when_any(*awaited);
       last.reset();
-      after->meet(1);
-    }(std::move(workers), &answer, &door);
+      *after = true;
+    }(std::move(workers), &answer, &gone);
     cancels ? static_cast<void>(answer.cancel()) : same.resume();
-    door.await_arrivals(1);
+    await([&] { return gone.load(); });
   }
 }
 
