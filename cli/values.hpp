@@ -1,9 +1,10 @@
-// Numbers and times on the command line. Each throws std::invalid_argument naming `what`.
+// Numbers, times and rates on the command line. Each throws std::invalid_argument naming `what`.
 #pragma once
 
 #include <cstddef>
 #include <string_view>
 
+#include <flyball/destination.hpp>
 #include <flyball/time.hpp>
 
 namespace flyball::cli {
@@ -21,5 +22,8 @@ struct parsed_time {
 
 [[nodiscard]] seconds parse_time_between(std::string_view what, std::string_view text,
                                          seconds least, seconds most);
+
+// STARTS/PERIOD[,burst=N], where the period is a unit or a time with one: 10/s, or 5/2m,burst=3.
+[[nodiscard]] rate_limit parse_rate(std::string_view what, std::string_view text);
 
 }  // namespace flyball::cli

@@ -49,6 +49,10 @@ struct job {
 
   std::uint64_t sequence = 0;  // from 0, among this run's jobs
   std::vector<item> items;
+  std::size_t item_bytes = 0;  // as arguments
+  std::string destination;     // of all its items
+  bool taken_up = false;       // by a worker
+  bool delivered = false;
   bool redeliverable = false;  // if it fails, Redis will offer it again
   std::size_t failures = 0;    // attempts that failed, rather than being restarted
 

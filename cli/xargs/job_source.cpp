@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include <algorithm>
+#include <limits>
 #include <map>
 #include <stdexcept>
 #include <utility>
@@ -18,6 +19,7 @@ namespace flyball::xargs {
 namespace {
 
 constexpr std::size_t most_items_at_once = 4096;
+constexpr std::size_t most_backlog = std::size_t{256} << 20U;
 
 class line_jobs final : public job_source {
  public:
@@ -59,7 +61,7 @@ class line_jobs final : public job_source {
         error = std::current_exception();
       }
       for (std::string& text : batch) take(number(std::move(text)), into);
-      if (error || !more) close_job(into);
+      if (error || !more) close_jobs(into);
       if (error) std::rethrow_exception(error);
     }
     if (!more) earlier_.check_length(items_read());
@@ -87,17 +89,23 @@ class redis_jobs final : public job_source {
  public:
   explicit redis_jobs(const settings& asked) : job_source(asked), entries_(*asked.queue) {}
 
+  void finish() override { entries_.finish(); }
+
+  [[nodiscard]] tuning own_tuning() override { return entries_.shared_tuning(); }
+  [[nodiscard]] std::uint64_t dead_letters() const override { return entries_.dead_letters(); }
+
+ private:
   // To the stream every job is done once it is printed; Redis must hear how it went.
-  void acknowledge(std::span<const receipt> ended) override {
+  void acknowledge_jobs(std::span<const receipt> ended) override {
     std::vector<receipt> receipts;
     for (const receipt& note : ended) {
       const job_ptr one = release(note.position);
       receipt each{.fate = event_fate::unfinished};
       const bool not_its_fault =
           one->end.how == ending::kind::unstartable && one->end.ends_the_run();
-      if (note.fate == event_fate::done && one->end.succeeded()) {
+      if (one->delivered && one->end.succeeded()) {
         each.fate = event_fate::done;
-      } else if (note.fate == event_fate::done && one->end.conclusive() && !not_its_fault) {
+      } else if (one->delivered && one->end.conclusive() && !not_its_fault) {
         each.fate = event_fate::failed;
         each.error = std::make_exception_ptr(std::runtime_error("the job " + one->end.describe()));
       }
@@ -108,12 +116,7 @@ class redis_jobs final : public job_source {
     }
     entries_.acknowledge(receipts);
   }
-  void finish() override { entries_.finish(); }
 
-  [[nodiscard]] tuning own_tuning() override { return entries_.shared_tuning(); }
-  [[nodiscard]] std::uint64_t dead_letters() const override { return entries_.dead_letters(); }
-
- private:
   // Entries may be far apart, so a job does not wait to be filled.
   bool fetch_jobs(std::vector<job_ptr>& into, std::size_t most,
                   const std::stop_token& stop) override {
@@ -126,7 +129,7 @@ class redis_jobs final : public job_source {
       error = std::current_exception();
     }
     for (const redis::entry& entry : batch) take(entry, into);
-    close_job(into);
+    close_jobs(into);
     const std::lock_guard guard(mutex_);
     for (const job_ptr& one : into) held_[one->sequence] = one;
     if (error) std::rethrow_exception(error);
@@ -140,11 +143,9 @@ class redis_jobs final : public job_source {
         field != entry.fields.end() && field->second.find('\0') == std::string::npos;
     // One that has failed before runs alone, so that it takes no others with it.
     const bool alone = !usable || entry.deliveries > 1;
-    if (alone) close_job(into);
-    const job_ptr joined = add(number(usable ? field->second : entry.id), into);
+    const job_ptr joined = add(number(usable ? field->second : entry.id), into, alone);
     joined->redeliverable = entry.deliveries < asked().queue->max_deliveries;
     if (!usable) joined->end.how = ending::kind::unusable;
-    if (alone) close_job(into);
   }
 
   job_ptr release(std::uint64_t sequence) {
@@ -164,20 +165,54 @@ std::unique_ptr<job_source> job_source::open(const settings& asked) {
   return std::make_unique<line_jobs>(asked);
 }
 
+std::size_t job_source::room_for_jobs() const {
+  constexpr std::size_t most_held_bytes = std::size_t{64} << 20U;
+  // What one worker holds, no other can work on.
+  constexpr std::size_t most_claimed_jobs = 64;
+  if (backlog_ >= most_backlog) return 0;
+  if (asked_->destination_of && held_bytes_ >= most_held_bytes) return 0;
+  if (!asked_->destination_of || !asked_->queue) return std::numeric_limits<std::size_t>::max();
+  return most_claimed_jobs - std::min(most_claimed_jobs, waiting_items_ / asked_->items_per_job);
+}
+
 bool job_source::fetch(std::vector<job_ptr>& into, std::size_t most, std::stop_token stop) {
-  constexpr std::size_t most_backlog = std::size_t{256} << 20U;
-  {
-    std::unique_lock guard(mutex_);
-    if (!eased_.wait(guard, stop, [this] { return backlog_ < most_backlog; })) return true;
-  }
+  std::unique_lock guard(mutex_);
+  if (!eased_.wait(guard, stop, [this] { return room_for_jobs() > 0; })) return true;
+  most = std::min(most, room_for_jobs());
+  guard.unlock();
   ended_ = !fetch_jobs(into, most, stop);
   return !ended_;
 }
 
+// Unfinished jobs are reported last, when no worker has any.
+void job_source::acknowledge(std::span<const receipt> ended) {
+  if (std::ranges::find(ended, event_fate::unfinished, &receipt::fate) != ended.end()) {
+    std::unique_lock guard(mutex_);
+    const std::map<std::uint64_t, job_ptr> left = std::exchange(taken_up_, {});
+    guard.unlock();
+    for (const auto& [sequence, one] : left) deliver_(*one);
+  }
+  acknowledge_jobs(ended);
+}
+
+void job_source::take_up(const job_ptr& one) {
+  if (one->taken_up) return;
+  const std::lock_guard guard(mutex_);
+  taken_up_.emplace(one->sequence, one);
+  one->taken_up = true;
+  waiting_items_ -= one->items.size();
+  if (asked_->queue) eased_.notify_one();
+}
+
 void job_source::output_waits(job& ended) {
   constexpr std::size_t memory_is_dearer = 16;
-  const std::lock_guard guard(mutex_);
+  std::unique_lock guard(mutex_);
   backlog_ -= std::exchange(ended.backlog_share, 0);
+  if (asked_->destination_of && backlog_ >= most_backlog) {
+    guard.unlock();
+    for (spool& one : ended.output) one.spill();
+    guard.lock();
+  }
   for (const spool& one : ended.output) {
     ended.backlog_share += one.bytes_on_disk() + memory_is_dearer * one.bytes_in_memory();
   }
@@ -187,32 +222,72 @@ void job_source::output_waits(job& ended) {
 void job_source::output_gone(job& printed) {
   const std::lock_guard guard(mutex_);
   backlog_ -= std::exchange(printed.backlog_share, 0);
+  held_bytes_ -= printed.item_bytes;
+  printed.delivered = true;
+  taken_up_.erase(printed.sequence);
   eased_.notify_one();
+}
+
+// Printing never waits for a job, so this cannot deadlock.
+void job_source::await_printing() {
+  std::unique_lock guard(mutex_);
+  printed_.wait(guard, [this] { return !printing_ || backlog_ < most_backlog; });
+}
+
+void job_source::set_printing(bool printing) {
+  const std::lock_guard guard(mutex_);
+  printing_ = printing;
+  if (!printing) printed_.notify_all();
 }
 
 std::optional<std::uint64_t> job_source::total_items() const {
   return ended_ ? std::optional(items_.load()) : std::nullopt;
 }
 
-job_ptr job_source::add(item one, std::vector<job_ptr>& into) {
+job_ptr job_source::add(item one, std::vector<job_ptr>& into, bool alone) {
   // What Linux allows at the least, less room for the environment.
   constexpr std::size_t most_bytes = 100'000;
+  constexpr std::size_t most_open_jobs = 4096;
+  constexpr std::size_t most_open_bytes = std::size_t{16} << 20U;
   const std::size_t bytes = one.text.size() + 1 + sizeof(char*);
-  if (open_bytes_ + bytes > most_bytes) close_job(into);
-  if (!open_) {
-    open_ = std::make_shared<job>(spill_);
-    open_->sequence = jobs_++;
+  std::string key = asked_->destination_of ? asked_->destination_of(one.text) : std::string();
+  auto found = open_for_.find(key);
+  if (found != open_for_.end() && (alone || (*found->second)->item_bytes + bytes > most_bytes)) {
+    close_job(found->second, into);
+    found = open_for_.end();
   }
-  job_ptr joined = open_;
+  if (found == open_for_.end()) {
+    job& made = *open_.emplace_back(std::make_shared<job>(spill_));
+    made.destination = std::move(key);
+    found = open_for_.emplace(made.destination, std::prev(open_.end())).first;
+  }
+  job_ptr joined = *found->second;
+  joined->item_bytes += bytes;
   open_bytes_ += bytes;
-  open_->items.push_back(std::move(one));
-  if (open_->items.size() >= asked_->items_per_job) close_job(into);
+  joined->items.push_back(std::move(one));
+  if (alone || joined->items.size() >= asked_->items_per_job) close_job(found->second, into);
+  while (open_.size() > most_open_jobs || open_bytes_ > most_open_bytes)
+    close_job(open_.begin(), into);
   return joined;
 }
 
-void job_source::close_job(std::vector<job_ptr>& into) {
-  if (open_) into.push_back(std::exchange(open_, nullptr));
-  open_bytes_ = 0;
+// To keep the order of their first items, older jobs go with it.
+void job_source::close_job(job_list::iterator place, std::vector<job_ptr>& into) {
+  const auto end = std::next(place);
+  const std::lock_guard guard(mutex_);
+  for (auto next = asked_->keep_order ? open_.begin() : place; next != end;
+       next = open_.erase(next)) {
+    job& closed = *into.emplace_back(*next);
+    closed.sequence = jobs_++;
+    open_for_.erase(closed.destination);
+    open_bytes_ -= closed.item_bytes;
+    held_bytes_ += closed.item_bytes;
+    waiting_items_ += closed.items.size();
+  }
+}
+
+void job_source::close_jobs(std::vector<job_ptr>& into) {
+  while (!open_.empty()) close_job(open_.begin(), into);
 }
 
 }  // namespace flyball::xargs

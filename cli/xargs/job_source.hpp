@@ -4,9 +4,14 @@
 #include <atomic>
 #include <condition_variable>
 #include <cstdint>
+#include <functional>
+#include <list>
+#include <map>
 #include <memory>
 #include <mutex>
 #include <optional>
+#include <string_view>
+#include <unordered_map>
 
 #include <flyball/source.hpp>
 #include <flyball/tuning.hpp>
@@ -21,10 +26,21 @@ class job_source : public source<job_ptr> {
   // Throws if the input cannot be opened.
   [[nodiscard]] static std::unique_ptr<job_source> open(const settings& asked);
 
-  // Waits first while too much finished output is waiting for its turn.
+  // Waits first while too much finished output, or too much input, is waiting for its turn.
   bool fetch(std::vector<job_ptr>& into, std::size_t most, std::stop_token stop) final;
+  void acknowledge(std::span<const receipt> ended) final;
+  // If a run is cut short, `deliver` gets the jobs that were taken up and not delivered, in order.
+  void on_leftover(std::function<void(job&)> deliver) { deliver_ = std::move(deliver); }
+
+  // A job's way through the run. The first two are for each attempt.
+  void take_up(const job_ptr& one);
   void output_waits(job& ended);
   void output_gone(job& printed);
+
+  // Jobs with destinations are read far ahead, so it is not enough to stop reading when output
+  // piles up. This holds a worker while it does so because of a slow reader.
+  void await_printing();
+  void set_printing(bool printing);
 
   // Reads a file through a second time. Empty for other input, and if stopped.
   [[nodiscard]] virtual std::optional<std::uint64_t> count_items(
@@ -43,19 +59,29 @@ class job_source : public source<job_ptr> {
 
   virtual bool fetch_jobs(std::vector<job_ptr>& into, std::size_t most,
                           const std::stop_token& stop) = 0;
+  virtual void acknowledge_jobs(std::span<const receipt> /*ended*/) {}
 
   [[nodiscard]] const settings& asked() const { return *asked_; }
   [[nodiscard]] item number(std::string text) { return {++items_, std::move(text)}; }
   [[nodiscard]] std::uint64_t items_read() const { return items_; }
   void skip() { ++skipped_; }
   // Returns the job that the item has joined. Full ones go to `into`.
-  job_ptr add(item one, std::vector<job_ptr>& into);
-  void close_job(std::vector<job_ptr>& into);
+  job_ptr add(item one, std::vector<job_ptr>& into, bool alone = false);
+  void close_jobs(std::vector<job_ptr>& into);
 
  private:
+  using job_list = std::list<job_ptr>;
+
+  void close_job(job_list::iterator place, std::vector<job_ptr>& into);
+  // Under the mutex.
+  [[nodiscard]] std::size_t room_for_jobs() const;
+
   const settings* asked_;
   spill_file spill_;
-  job_ptr open_;
+  std::function<void(job&)> deliver_;
+  // The jobs that are being filled, oldest first: one for each destination.
+  job_list open_;
+  std::unordered_map<std::string_view, job_list::iterator> open_for_;
   std::size_t open_bytes_ = 0;
   std::uint64_t jobs_ = 0;
   std::atomic<std::uint64_t> items_{0};
@@ -64,7 +90,12 @@ class job_source : public source<job_ptr> {
 
   std::mutex mutex_;
   std::condition_variable_any eased_;
+  std::condition_variable printed_;
   std::size_t backlog_ = 0;
+  bool printing_ = false;
+  std::size_t held_bytes_ = 0;     // of the items of jobs that are fetched and not delivered
+  std::size_t waiting_items_ = 0;  // of those that are not taken up either
+  std::map<std::uint64_t, job_ptr> taken_up_;
 };
 
 }  // namespace flyball::xargs

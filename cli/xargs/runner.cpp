@@ -40,6 +40,12 @@ bool output_and_errors_share_a_file() {
          output.st_dev == errors.st_dev && output.st_ino == errors.st_ino;
 }
 
+// A line end in the key must not end the comment.
+std::string as_comment(std::string key) {
+  std::ranges::replace_if(key, [](unsigned char code) { return code < ' '; }, '?');
+  return "  # " + (key.empty() ? "(none)" : key);
+}
+
 settings warning_to(console& screen, settings asked) {
   if (asked.queue) asked.queue->on_warning = [&screen](std::string_view text) { screen.say(text); };
   return asked;
@@ -51,17 +57,20 @@ class runner {
     if (asked_.job_log) log_.emplace(*asked_.job_log, asked_.resume);
     // The pool would measure this process, and the jobs are others: see fit_memory().
     detail::set_room_root(pool_, std::nullopt);
+    source_->on_leftover([this](job& one) { deliver(one); });
   }
 
   int run() {
     const std::jthread counter([this](const std::stop_token& stop) { count_items(stop); });
+    const std::stop_callback on_stop(stop_.get_token(), [this] { cancel_if_idle(); });
     from(*source_)
         .map(
             pool_,
             [this](const job_ptr& one, const std::stop_token& cut) { return attempt(one, cut); },
             rules())
-        .run([this](const job_ptr& one) { deliver(*one); },
-             {.ordered = asked_.keep_order, .stop = stop_.get_token()});
+        .run([this](const job_ptr& one) { deliver(*one); }, {.ordered = asked_.keep_order,
+                                                             .stop = stop_.get_token(),
+                                                             .cancel = cancel_.get_token()});
     if (watch_.caught() != 0) return 128 + watch_.caught();
     if (error_) std::rethrow_exception(error_);
     return std::max(status_, source_->dead_letters() > 0 ? 123 : 0);
@@ -76,7 +85,9 @@ class runner {
             .state_file = asked_.state_file,
             .trace_file = asked_.trace_file,
             .on_warning = [this](std::string_view text) { console_.say(for_the_shell(text)); },
-            .child_cpu_time = [this] { return children_.cpu_time(); }};
+            .child_cpu_time = [this] { return children_.cpu_time(); },
+            .rate = asked_.rate,
+            .each_destination = {.rate = asked_.rate_each}};
   }
 
   stage_options<job_ptr> rules() {
@@ -88,24 +99,40 @@ class runner {
     if (asked_.retries > 0)
       made.retry.budget = std::make_shared<retry_budget>(retry_budget_options{.reserve = 1e15});
     if (asked_.restart) made.restart = std::make_shared<restart_learner>(pool_);
+    if (asked_.destination_of) made.destination = &job::destination;
     return made;
   }
 
-  // On a worker. After a stop, jobs pass through without running, so that finished ones behind them
-  // are still printed.
+  // After a stop, the jobs that are left may be waiting for a rate, a destination or a retry. A
+  // cancel takes them back, but would kill running ones. Finished ones come back as leftovers.
+  void cancel_if_idle() {
+    if (stop_.stop_requested() && attempting_ == 0) cancel_.request_stop();
+  }
+
+  // On a worker. After a stop, jobs pass through without running.
   job_ptr attempt(const job_ptr& one, const std::stop_token& cut) {
-    if (!stop_.stop_requested() && one->end.how != ending::kind::unusable)
-      guarded([&] { execute(*one, cut); });
-    if (cut.stop_requested()) {
-      one->end = {};
-      for (spool& stream : one->output) stream.clear();
-    } else if (one->end.conclusive() && !one->end.succeeded()) {
-      this_task::fail();
-      if (one->end.ends_the_run() || (asked_.halt && ++one->failures > asked_.retries))
-        stop_.request_stop();
-    }
-    source_->output_waits(*one);
+    ++attempting_;
+    guarded([&] {
+      source_->take_up(one);
+      if (!stop_.stop_requested()) try_once(*one, cut);
+      source_->output_waits(*one);
+    });
+    if (one->end.conclusive() && !one->end.succeeded()) this_task::fail();
+    if (asked_.destination_of) source_->await_printing();
+    --attempting_;
+    cancel_if_idle();
     return one;
+  }
+
+  void try_once(job& one, const std::stop_token& cut) {
+    if (one.end.how != ending::kind::unusable) execute(one, cut);
+    if (cut.stop_requested()) {
+      one.end = {};
+      for (spool& stream : one.output) stream.clear();
+    } else if (one.end.conclusive() && !one.end.succeeded() &&
+               (one.end.ends_the_run() || (asked_.halt && ++one.failures > asked_.retries))) {
+      stop_.request_stop();
+    }
   }
 
   void execute(job& one, const std::stop_token& cut) {
@@ -142,6 +169,7 @@ class runner {
   // On the calling thread. A job is logged only once all its output is out.
   void deliver(job& one) {
     const ending end = std::exchange(one.end, {});
+    source_->set_printing(true);
     if (!output_failed_) {
       output_failed_ = true;
       guarded([&] {
@@ -150,6 +178,7 @@ class runner {
       });
     }
     source_->output_gone(one);
+    source_->set_printing(false);
     ++delivered_;
   }
 
@@ -198,8 +227,9 @@ class runner {
   }
 
   void tick() {
-    const std::size_t limit = pool_.stats().limit;
-    if (!asked_.jobs) fit_memory(limit);
+    // Destinations have limits of their own, which only the bound holds together.
+    const std::size_t limit = asked_.destination_of ? children_.running() : pool_.stats().limit;
+    if (!asked_.jobs) fit_memory(asked_.destination_of ? bound_ : limit);
     if (!console_.shows_progress() || ++ticks_ % 4 != 0) return;
     std::optional<std::uint64_t> total = counted_ > 0 ? counted_.load() : source_->total_items();
     if (total) *total -= std::min(*total, source_->items_skipped());
@@ -226,6 +256,8 @@ class runner {
   std::optional<job_log> log_;
   children children_{asked_.timeout, output_and_errors_share_a_file()};
   std::stop_source stop_;
+  std::stop_source cancel_;
+  std::atomic<std::size_t> attempting_{0};
 
   std::atomic<std::uint64_t> delivered_{0};
   int status_ = 0;
@@ -251,8 +283,10 @@ int run_jobs(const settings& asked) { return runner(asked).run(); }
 int print_jobs(const settings& asked) {
   const std::unique_ptr<job_source> jobs = job_source::open(asked);
   from(*jobs).run([&](const job_ptr& one) {
-    detail::write_all(STDOUT_FILENO, shell_text(command_for(asked, *one)) + "\n",
-                      "standard output");
+    std::string line = shell_text(command_for(asked, *one));
+    if (asked.destination_of) line += as_comment(one->destination);
+    detail::write_all(STDOUT_FILENO, line + "\n", "standard output");
+    jobs->output_gone(*one);
   });
   return 0;
 }

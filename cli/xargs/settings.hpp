@@ -7,8 +7,11 @@
 #include <string>
 #include <vector>
 
+#include <flyball/destination.hpp>
 #include <flyball/redis.hpp>
 #include <flyball/time.hpp>
+
+#include "xargs/destination_key.hpp"
 
 namespace flyball::xargs {
 
@@ -23,6 +26,9 @@ struct settings {
 
   std::optional<std::size_t> jobs{};  // empty: tuned
   std::size_t max_jobs = 1;
+  key_finder destination_of{};  // empty: one limit for all jobs
+  rate_limit rate{};
+  rate_limit rate_each{};
 
   bool keep_order = false;
   bool line_buffer = false;

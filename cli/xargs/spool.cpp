@@ -51,7 +51,11 @@ void spill_file::release(extent place) noexcept {
 void spool::append(std::string_view bytes) {
   constexpr std::size_t most_in_memory = 65536;
   tail_ += bytes;
-  if (tail_.size() < most_in_memory) return;
+  if (tail_.size() >= most_in_memory) spill();
+}
+
+void spool::spill() {
+  if (tail_.empty()) return;
   head_.push_back(spill_->store(tail_));
   tail_ = std::string();
   tail_.shrink_to_fit();

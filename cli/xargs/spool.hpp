@@ -42,6 +42,8 @@ class spool : detail::pinned {
   ~spool() { clear(); }
 
   void append(std::string_view bytes);
+  // Moves what is in memory to the file.
+  void spill();
   // Hands everything over in pieces, and forgets it.
   void drain(const std::function<void(std::string_view)>& take);
   void clear() noexcept;

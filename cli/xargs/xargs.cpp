@@ -26,11 +26,15 @@ void check_xargs_combinations(const arguments& given) {
   }
   for (const auto& [one, other] :
        {pair{"--redis", "--arg-file"}, pair{"--redis", "--null"}, pair{"--redis", "--resume"},
-        pair{"--redis", "--dry-run"}, pair{"--restart", "--line-buffer"}}) {
+        pair{"--redis", "--dry-run"}, pair{"--restart", "--line-buffer"}, pair{"--by", "--by-host"},
+        pair{"--state", "--by"}, pair{"--state", "--by-host"}, pair{"--restart", "--rate"},
+        pair{"--restart", "--rate-each"}}) {
     if (given.has(one) && given.has(other)) {
       throw std::invalid_argument(fmt::format("{} cannot be used with {}", one, other));
     }
   }
+  if (given.has("--rate-each") && !given.has("--by") && !given.has("--by-host"))
+    throw std::invalid_argument("--rate-each needs --by or --by-host");
   const std::array files{"--joblog", "--state", "--trace", "--report", "--arg-file"};
   for (std::size_t one = 0; one < files.size(); ++one) {
     for (std::size_t other = one + 1; other < files.size(); ++other)
@@ -56,6 +60,14 @@ void read_sizes(const arguments& given, xargs::settings& asked) {
                "flyball: the limits on open files and processes allow {} jobs at once, not {}\n",
                asked.max_jobs, wanted);
   }
+}
+
+void read_destinations(const arguments& given, xargs::settings& asked) {
+  if (given.has("--by-host")) asked.destination_of = xargs::host_key;
+  if (const auto by = given.text("--by")) asked.destination_of = xargs::pattern_key("--by", *by);
+  if (const auto rate = given.text("--rate")) asked.rate = parse_rate("--rate", *rate);
+  if (const auto rate = given.text("--rate-each"))
+    asked.rate_each = parse_rate("--rate-each", *rate);
 }
 
 redis::consumer_options queue_of(const arguments& given) {
@@ -89,6 +101,7 @@ int run_xargs(const arguments& given) {
   if (asked.command.empty()) asked.command = {"echo"};
   if (asked.input == "-") asked.input.reset();
   if (given.has("--redis")) asked.queue = queue_of(given);
+  read_destinations(given, asked);
   read_sizes(given, asked);
   if (given.has("--dry-run")) return xargs::print_jobs(asked);
 
@@ -100,40 +113,45 @@ int run_xargs(const arguments& given) {
 }
 
 command xargs_command() {
-  return {.name = "xargs",
-          .summary = "Run a command for each line of input, as many at a time as pays",
-          .example = "find . -name '*.png' | flyball xargs optipng {}",
-          .parameters =
-              {{"-a,--arg-file", "FILE", "Read the items from here instead of standard input"},
-               {"-0,--null", "", "Items end in NUL bytes, not line ends"},
-               {"-I", "STR", "What marks the item's place ({}); without one it is appended"},
-               {"-n,--max-args", "N", "Items for each job (1)"},
-               {"-P,--max-procs", "N", "Run this many jobs at once instead of tuning"},
-               {"--max-jobs", "N",
-                "Tune up to this many (1024), within the limits on files and processes"},
-               {"-k,--keep-order", "", "Print in the order of the input"},
-               {"--line-buffer", "", "Print whole lines as they come, not each job in one block"},
-               {"--halt", "", "Start no more jobs after the first failure"},
-               {"--dry-run", "", "Print the commands and run nothing"},
-               {"--retries", "N", "Try a failed job again up to this many times"},
-               {"--timeout", "DURATION", "End an attempt that runs longer, such as 30s or 5m"},
-               {"--restart", "auto",
-                "Learn when a slow attempt is better started over; jobs must be safe to repeat"},
-               {"--joblog", "FILE", "Log how each item ended"},
-               {"--resume", "", "Skip the items that the log has as successes"},
-               {"--state", "FILE", "Start from the size saved here, and save what is learned"},
-               trace_option(),
-               report_option(),
-               {"--redis", "URL",
-                "Take the items from a Redis stream: redis://[:PASSWORD@]HOST[:PORT][/DB]"},
-               {"--stream", "NAME", "The stream, whose entries have the field 'item'"},
-               {"--group", "NAME", "Workers in one group share the items"},
-               {"--drain", "", "Exit once no entry is left or pending"},
-               {"--reclaim-after", "DURATION", "When a dead worker's items are taken over (30s)"},
-               {"--max-deliveries", "N",
-                "Deliveries of a failing item before it goes to NAME:dead (5)"}},
-          .run = run_xargs,
-          .takes_command = true};
+  return {
+      .name = "xargs",
+      .summary = "Run a command for each line of input, as many at a time as pays",
+      .example = "find . -name '*.png' | flyball xargs optipng {}",
+      .parameters =
+          {{"-a,--arg-file", "FILE", "Read the items from here instead of standard input"},
+           {"-0,--null", "", "Items end in NUL bytes, not line ends"},
+           {"-I", "STR", "What marks the item's place ({}); without one it is appended"},
+           {"-n,--max-args", "N", "Items for each job (1)"},
+           {"-P,--max-procs", "N", "Run this many jobs at once instead of tuning"},
+           {"--max-jobs", "N",
+            "Tune up to this many (1024), within the limits on files and processes"},
+           {"--by-host", "", "Tune a limit for each host, of items such as URLs or USER@HOST:PATH"},
+           {"--by", "REGEX", "The same for each text that this, or its first group, matches"},
+           {"--rate", "RATE", "Start at most so many jobs: 10/s, 5/2m or 1000/h,burst=20"},
+           {"--rate-each", "RATE", "The same for each destination of --by or --by-host"},
+           {"-k,--keep-order", "", "Print in the order of the input"},
+           {"--line-buffer", "", "Print whole lines as they come, not each job in one block"},
+           {"--halt", "", "Start no more jobs after the first failure"},
+           {"--dry-run", "", "Print the commands and run nothing"},
+           {"--retries", "N", "Try a failed job again up to this many times"},
+           {"--timeout", "DURATION", "End an attempt that runs longer, such as 30s or 5m"},
+           {"--restart", "auto",
+            "Learn when a slow attempt is better started over; jobs must be safe to repeat"},
+           {"--joblog", "FILE", "Log how each item ended"},
+           {"--resume", "", "Skip the items that the log has as successes"},
+           {"--state", "FILE", "Start from the size saved here, and save what is learned"},
+           trace_option(),
+           report_option(),
+           {"--redis", "URL",
+            "Take the items from a Redis stream: redis://[:PASSWORD@]HOST[:PORT][/DB]"},
+           {"--stream", "NAME", "The stream, whose entries have the field 'item'"},
+           {"--group", "NAME", "Workers in one group share the items"},
+           {"--drain", "", "Exit once no entry is left or pending"},
+           {"--reclaim-after", "DURATION", "When a dead worker's items are taken over (30s)"},
+           {"--max-deliveries", "N",
+            "Deliveries of a failing item before it goes to NAME:dead (5)"}},
+      .run = run_xargs,
+      .takes_command = true};
 }
 
 const bool xargs_added = add_command(xargs_command);
