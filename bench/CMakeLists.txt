@@ -14,10 +14,15 @@ target_include_directories(bench_experiments PRIVATE ${PROJECT_SOURCE_DIR}/runti
 target_compile_definitions(bench_experiments PRIVATE
   FLYBALL_REFERENCE_DATA="${PROJECT_SOURCE_DIR}/../shared/data")
 
+flyball_program(bench_hosts hosts.cpp LINK flyball::flyball Boost::headers fmt::fmt)
+
 find_package(PostgreSQL)
 find_package(PkgConfig)
 if(PkgConfig_FOUND)
   pkg_check_modules(httplib IMPORTED_TARGET cpp-httplib)
+endif()
+if(httplib_FOUND)
+  flyball_program(bench_rate_client rate_client.cpp LINK flyball::flyball fmt::fmt PkgConfig::httplib)
 endif()
 if(PostgreSQL_FOUND AND httplib_FOUND)
   flyball_program(bench_server_client server_client.cpp
