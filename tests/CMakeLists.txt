@@ -36,7 +36,8 @@ function(flyball_tests name label)
 endfunction()
 
 flyball_tests(policy_tests policies
-  FILES control/*_test.cpp queueing_models/*_test.cpp resilience/*_test.cpp support/*_test.cpp
+  FILES control/*_test.cpp destinations/*_test.cpp
+    queueing_models/*_test.cpp resilience/*_test.cpp support/*_test.cpp
   LINK flyball::models)
 flyball_tests(field_tests long FILES control/field/*_test.cpp resilience/field/*_test.cpp
   LINK flyball::models)
@@ -95,4 +96,10 @@ if(TARGET example_enrichment)
     $<TARGET_FILE:example_enrichment> --check)
   set_tests_properties(example.enrichment PROPERTIES
     PASS_REGULAR_EXPRESSION "500 of 500 events were enriched" LABELS long TIMEOUT 120)
+endif()
+if(TARGET example_fetch)
+  add_test(NAME example.fetch COMMAND ${PROJECT_SOURCE_DIR}/examples/fetch/with-nginx
+    $<TARGET_FILE:example_fetch> --check)
+  set_tests_properties(example.fetch PROPERTIES
+    PASS_REGULAR_EXPRESSION "and none failed" LABELS long TIMEOUT 120)
 endif()

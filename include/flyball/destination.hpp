@@ -1,17 +1,21 @@
 // A limit for each host, shard or tenant, and rates that the caller states.
 //
 //   flyball::pool pool({.each_destination = {.rate = {.starts = 10}}});
-//   for (const url& one : urls) pool.post({one.host}, [&one] { fetch(one); });
+//   for (const url& one : urls) pool.post(one.host, [&one] { fetch(one); });
+//   pool.post({"api", estimated_tokens}, ask);
 //
 // docs/destinations.md has the rules. Later releases add fields at the end only.
 #pragma once
 
 #include <chrono>
+#include <concepts>
 #include <cstddef>
 #include <cstdint>
 #include <limits>
 #include <optional>
 #include <string>
+#include <string_view>
+#include <utility>
 
 #include <flyball/decision.hpp>
 #include <flyball/time.hpp>
@@ -20,7 +24,13 @@ namespace flyball {
 
 // Where a piece of work goes. Each key gets a tuned limit of its own.
 struct destination {
-  std::string key{};  // any bytes, up to 1,024
+  // It is no aggregate, as GCC 12 corrupts a temporary one within a co_await expression.
+  destination() = default;
+  template <std::convertible_to<std::string_view> Key>
+  destination(Key&& name, double amount = 1)  // NOLINT(google-explicit-constructor)
+      : key(std::forward<Key>(name)), weight(amount) {}
+
+  std::string key;  // any bytes, up to 1,024
   // What the work draws from stated rates when it starts; finite, and 0 or more. If it reports
   // another weight later, the difference is drawn or given back.
   double weight = 1;

@@ -17,7 +17,6 @@
 #include <memory>
 #include <optional>
 #include <stop_token>
-#include <string_view>
 #include <utility>
 #include <vector>
 
@@ -40,19 +39,6 @@ struct keyed_start;
 struct permit_terms {
   std::chrono::steady_clock::time_point granted{};
   keyed_start* keyed = nullptr;  // owned; null without a destination
-};
-
-// A destination, or `{key}` or `{key, weight}`, within a co_await expression. GCC before 13
-// corrupts a temporary aggregate there, so the braces must not make one.
-struct destination_view {
-  destination_view(const destination& where) : key(where.key), weight(where.weight) {}
-  destination_view(std::string_view name, double amount = 1) : key(name), weight(amount) {}
-#if defined(__GNUC__) && !defined(__clang__) && __GNUC__ < 13
-  destination_view(destination&&) = delete;  // give it a name, or write {key, weight}
-#endif
-
-  std::string_view key;
-  double weight;
 };
 
 struct limiter_timer {
@@ -162,7 +148,7 @@ class limiter {
   // `co_await limiter.co_acquire()` gives a permit. A coroutine that has to wait continues where
   // `done` would be called, with task_cancelled in place of nothing. Do not destroy it meanwhile.
   [[nodiscard]] detail::permit_awaiter co_acquire(std::stop_token stop = {});
-  [[nodiscard]] detail::permit_awaiter co_acquire(detail::destination_view where,
+  [[nodiscard]] detail::permit_awaiter co_acquire(const destination& where,
                                                   std::stop_token stop = {});
 
   // Lets time pass: ends a retry-after or a wait for a rate, and notices when nothing completes.

@@ -77,12 +77,10 @@ class event_destination {
   event_destination(F where)  // NOLINT(google-explicit-constructor): it stands for the callable
       : find_([where = std::move(where)](const T& event) mutable -> destination {
           using given = std::remove_cvref_t<std::invoke_result_t<F&, const T&>>;
-          if constexpr (std::same_as<given, destination>) {
-            return std::invoke(where, event);
-          } else if constexpr (std::integral<given>) {
-            return {.key = std::to_string(std::invoke(where, event))};
+          if constexpr (std::integral<given>) {
+            return std::to_string(std::invoke(where, event));
           } else {
-            return {.key = std::string(std::invoke(where, event))};
+            return std::invoke(where, event);
           }
         }) {}
 

@@ -1,7 +1,7 @@
 // Waiting for several futures, which may belong to different pools.
 //
-//   auto [user, orders] = flyball::when_all(pool.submit(load_user),
-//   pool.submit(load_orders)).get(); std::size_t first = co_await flyball::when_any(replies);
+//   auto [a, b] = flyball::when_all(pool.submit(load_a), pool.submit(load_b)).get();
+//   std::size_t first = co_await flyball::when_any(replies);
 //
 // Each call returns an object to be used once, with get() or with co_await. Both wait as they do
 // for one future, so get() is safe inside a task, even with one thread.

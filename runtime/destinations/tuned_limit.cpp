@@ -29,9 +29,9 @@ void tuned_limit::record(outcome result, seconds duration, double weight, clock:
 }
 
 void tuned_limit::hold(seconds retry_after, clock::time_point now) {
-  retry_after = std::min<seconds>(retry_after, std::chrono::hours(1));
-  books_.seen() += {.retry_after = retry_after};
-  asked_until_ = std::max(asked_until_, later_by(now, retry_after));
+  asked_until_ =
+      std::max(asked_until_, later_by(now, std::min<seconds>(retry_after, std::chrono::hours(1))));
+  is_newly_asked_ = true;
   held_until_ = std::max(held_until_, asked_until_);
   next_look_ = now;
 }
@@ -43,7 +43,9 @@ void tuned_limit::look_if_due(clock::time_point now) {
     next_look_ = now + clock::duration(1);
     return;
   }
-  const observation seen = books_.take(now);
+  observation seen = books_.take(now);
+  if (std::exchange(is_newly_asked_, false) && asked_until_ > now)
+    seen.retry_after = asked_until_ - now;
   const std::size_t old_limit = control_.limit();
   const bool was_backing_off = control_.backing_off();
   control_.observe(now.time_since_epoch() + wall_offset_, seen);

@@ -49,6 +49,7 @@ class tuned_limit {
   running_books books_;
   clock::time_point next_look_;
   clock::time_point asked_until_;  // by a retry-after
+  bool is_newly_asked_ = false;
   clock::time_point held_until_;
   std::unique_ptr<overshoot_log> overshoots_ = std::make_unique<overshoot_log>();
 };

@@ -1,6 +1,5 @@
 #include <flyball/limiter.hpp>
 
-#include <string>
 #include <utility>
 
 #include <flyball/detail/future_state.hpp>
@@ -108,10 +107,9 @@ detail::permit_awaiter limiter::co_acquire(std::stop_token stop) {
   return {*core_, std::nullopt, std::move(stop)};
 }
 
-detail::permit_awaiter limiter::co_acquire(detail::destination_view where, std::stop_token stop) {
-  destination kept{.key = std::string(where.key), .weight = where.weight};
-  detail::check(kept);
-  return {*core_, std::move(kept), std::move(stop)};
+detail::permit_awaiter limiter::co_acquire(const destination& where, std::stop_token stop) {
+  detail::check(where);
+  return {*core_, where, std::move(stop)};
 }
 
 seconds limiter::poll() { return core_->poll(); }

@@ -67,7 +67,7 @@ class continuation final : public future_listener,
   }
 
   void send_aside(scheduler& pool) noexcept {
-    pool.conclude_aside(task([self = shared_from_this(), &pool] {
+    pool.resume_aside(task([self = shared_from_this(), &pool] {
       // The timer thread runs errands while the system refuses threads.
       if (role_of_this_thread() == thread_role::timer && self->leave_timer_thread(pool)) return;
       self->resume();

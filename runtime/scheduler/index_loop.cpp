@@ -24,7 +24,7 @@ class index_loop {
 
   // Items that never started, once no runner is left.
   [[nodiscard]] std::size_t leftovers() const {
-    std::size_t left = count_ - next_;
+    std::size_t left = count_ - next_ + dropped_;
     for (const auto& part : open_) left += part->end - std::min(part->end, part->next.load());
     return left;
   }
@@ -35,26 +35,33 @@ class index_loop {
     std::size_t end;
   };
 
-  std::shared_ptr<span> claim(std::size_t most) {
-    const std::lock_guard guard(lock_);
-    std::erase_if(open_, [](const auto& part) {
-      return part->next.load(std::memory_order_relaxed) >= part->end;
-    });
-    if (next_ < count_) {
-      const std::size_t end = next_ + std::min(most, count_ - next_);
-      open_.push_back(std::make_shared<span>(next_, end));
-      next_ = end;
-    }
-    return open_.empty() ? nullptr : open_.back();
-  }
+  // A span, and the first item that its runner has taken from it.
+  struct share {
+    std::shared_ptr<span> part;
+    std::size_t first = 0;
+    bool is_last = false;  // no other item is left
+  };
 
-  [[nodiscard]] bool is_all_that_is_left(const span& part) {
+  share claim(std::size_t most) {
     const std::lock_guard guard(lock_);
-    return next_ == count_ && part.next.load(std::memory_order_relaxed) + 1 >= part.end &&
-           std::ranges::all_of(open_, [&part](const auto& other) {
-             return other.get() == &part ||
-                    other->next.load(std::memory_order_relaxed) >= other->end;
-           });
+    const auto is_done = [](const auto& part) {
+      return part->next.load(std::memory_order_relaxed) >= part->end;
+    };
+    for (std::erase_if(open_, is_done); next_ < count_ || !open_.empty(); open_.pop_back()) {
+      if (next_ < count_) {
+        const std::size_t end = next_ + std::min(most, count_ - next_);
+        open_.push_back(std::make_shared<span>(next_, end));
+        next_ = end;
+      }
+      const std::shared_ptr<span>& part = open_.back();
+      if (const std::size_t first = part->next.fetch_add(1, std::memory_order_relaxed);
+          first < part->end) {
+        return {.part = part,
+                .first = first,
+                .is_last = next_ == count_ && std::ranges::all_of(open_, is_done)};
+      }
+    }
+    return {};
   }
 
   void run() {
@@ -62,25 +69,27 @@ class index_loop {
     constexpr std::size_t batches_per_span = 8;
     worker& self = *worker::current();
     self.frame().booked = true;
-    const auto part = claim(self.batch() > 1 ? batches_per_span * self.batch() : 1);
+    const auto [part, first, is_last] =
+        claim(self.batch() > 1 ? batches_per_span * self.batch() : 1);
     if (!part) return;
     try {
       // One with nothing to do would still wait for the pool's rate, or the end of a hold.
-      if (!is_all_that_is_left(*part)) queue_runner(when_full::exceed);
+      if (!is_last) queue_runner(when_full::exceed);
     } catch (const pool_closed&) {
+      ++dropped_;
       return;
     }
     task_frame* const waiter = self.frame().outer;
     const crew& workers = group_->owner().workers();
-    do {
-      const std::size_t index = part->next.fetch_add(1, std::memory_order_relaxed);
-      if (index >= part->end) break;
+    for (std::size_t index = first; index < part->end;
+         index = part->next.fetch_add(1, std::memory_order_relaxed)) {
       self.frame() = {.outer = waiter};
       group_->call(self, [&] { body_.call(body_.context, index); });
       self.book();
       self.keep_books();
-    } while (!group_->is_cancelled() && !group_->owner().rate().limits() &&
-             (waiter != nullptr ? self.has_turn() : !workers.must_yield()));
+      if (group_->is_cancelled() || (waiter != nullptr ? !self.has_turn() : workers.must_yield()))
+        break;
+    }
   }
 
   group_state* group_;
@@ -88,6 +97,7 @@ class index_loop {
   indexed_body body_;
   alignas(cache_line) spin_lock lock_;
   std::size_t next_ = 0;
+  std::atomic<std::size_t> dropped_{0};  // by runners that found the pool stopped
   std::vector<std::shared_ptr<span>> open_;
 };
 

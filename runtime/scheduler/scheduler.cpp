@@ -70,6 +70,7 @@ scheduler::scheduler(options settings)
       notices_(*this, 1),
       conclusions_(*this, loose_ends_at_once),
       disposals_(*this, loose_ends_at_once),
+      resumptions_(*this, loose_ends_at_once),
       queue_(settings_.queue_capacity, cores_, neighbourhoods::of_this_machine()),
       crew_(*this, settings_, cores_),
       tuner_(*this, cores_),

@@ -138,9 +138,10 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   void cancel_queued(const task_filter& chosen) noexcept;
 
   // For the ends of accepted work that fall to the timer thread: `work` runs as an errand, and
-  // wait() waits for it. Destructors have a line of their own, as they may be slow.
+  // wait() waits for it. Destructors and coroutines have lines of their own, as they may be slow.
   void conclude_aside(task&& work);
   void destroy_aside(task&& remains);
+  void resume_aside(task&& work) { send_loose_end(resumptions_, std::move(work)); }
 
   [[nodiscard]] bool wait_until(clock::time_point deadline);
   // begin_shutdown() waits for no task.
@@ -194,6 +195,7 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   errand_line notices_;
   errand_line conclusions_;
   errand_line disposals_;
+  errand_line resumptions_;
   task_queue queue_;
   crew crew_;
   tuner tuner_;

@@ -140,7 +140,7 @@ TEST(Asio, AcquiresByItsOwnTimerAndNeverInline) {
   std::optional<error_code> later;
   net::post(io, [&] {
     asio::async_acquire(permits, note_code(io, at_once));
-    asio::async_acquire(permits, {.key = "host", .weight = -1}, note_code(io, bad));
+    asio::async_acquire(permits, {"host", -1}, note_code(io, bad));
     EXPECT_FALSE(at_once || bad);
   });
   io.run();

@@ -65,7 +65,7 @@ TEST(LimiterDestinations, RefuseBadArguments) {
   EXPECT_TRUE(contains(of_options({.rate = {.starts = 0}}), "rate.starts"));
   EXPECT_TRUE(contains(of_options({.each_destination = {.max_limit = 0}}), "each_destination"));
   limiter door;
-  const destination bad{.key = "a", .weight = -1};
+  const destination bad{"a", -1};
   EXPECT_THROW(static_cast<void>(door.acquire(bad)), std::invalid_argument);
   EXPECT_THROW(static_cast<void>(door.try_acquire(bad)), std::invalid_argument);
   EXPECT_THROW(static_cast<void>(door.co_acquire(bad)), std::invalid_argument);
@@ -133,18 +133,18 @@ TEST(LimiterDestinations, PassABacklogThatIsHeld) {
 
 TEST(LimiterRate, IsOneBucketForBothKinds) {
   limiter door({}, {.rate = budget_of(10)});
-  door.acquire({.key = "a", .weight = 4}).release();
-  door.acquire({.key = "b", .weight = 2}).release_overloaded(0s);
+  door.acquire({"a", 4}).release();
+  door.acquire({"b", 2}).release_overloaded(0s);
   EXPECT_EQ(permits_left(door), 4);
   EXPECT_FALSE(door.try_acquire({"c"}));
 }
 
 TEST(LimiterRate, SettlesAWeightThatIsReported) {
   limiter door({}, {.rate = budget_of(10)});
-  door.acquire({.key = "a", .weight = 8}).release(outcome::success, 2);
+  door.acquire({"a", 8}).release(outcome::success, 2);
   door.acquire().release(outcome::success, 3);
   door.acquire().release(outcome::success, 0);
-  door.acquire({.key = "a", .weight = 2}).release(outcome::success, -1);
+  door.acquire({"a", 2}).release(outcome::success, -1);
   EXPECT_EQ(permits_left(door), 3);
 }
 
