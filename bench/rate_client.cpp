@@ -41,7 +41,7 @@ class rated_run {
         if (!send(*link, path)) this_task::fail();
       };
       if (by_path) {
-        workers.post({.key = std::to_string(path)}, task);
+        workers.post({std::to_string(path)}, task);
       } else {
         workers.post(task);
       }
