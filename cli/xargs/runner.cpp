@@ -7,6 +7,7 @@
 #include <atomic>
 #include <system_error>
 
+#include <flyball/errors.hpp>
 #include <flyball/restart.hpp>
 #include <flyball/stream.hpp>
 
@@ -63,6 +64,18 @@ class runner {
   int run() {
     const std::jthread counter([this](const std::stop_token& stop) { count_items(stop); });
     const std::stop_callback on_stop(stop_.get_token(), [this] { cancel_if_idle(); });
+    try {
+      run_stream();
+    } catch (const pool_closed&) {
+      if (!cancel_.stop_requested()) throw;
+    }
+    if (watch_.caught() != 0) return 128 + watch_.caught();
+    if (error_) std::rethrow_exception(error_);
+    return std::max(status_, source_->dead_letters() > 0 ? 123 : 0);
+  }
+
+ private:
+  void run_stream() {
     from(*source_)
         .map(
             pool_,
@@ -71,12 +84,8 @@ class runner {
         .run([this](const job_ptr& one) { deliver(*one); }, {.ordered = asked_.keep_order,
                                                              .stop = stop_.get_token(),
                                                              .cancel = cancel_.get_token()});
-    if (watch_.caught() != 0) return 128 + watch_.caught();
-    if (error_) std::rethrow_exception(error_);
-    return std::max(status_, source_->dead_letters() > 0 ? 123 : 0);
   }
 
- private:
   options pool_options() {
     return {.min_threads = asked_.jobs.value_or(1),
             .max_threads = asked_.jobs.value_or(asked_.max_jobs),
@@ -118,7 +127,7 @@ class runner {
       source_->output_waits(*one);
     });
     if (one->end.conclusive() && !one->end.succeeded()) this_task::fail();
-    if (asked_.destination_of) source_->await_printing();
+    if (asked_.destination_of && !stop_.stop_requested()) source_->await_printing();
     --attempting_;
     cancel_if_idle();
     return one;
@@ -227,6 +236,11 @@ class runner {
   }
 
   void tick() {
+    // A cancel does not reach a worker that has taken a job and is waiting for the rate.
+    if (cancel_.stop_requested()) {
+      pool_.shutdown(shutdown_mode::cancel);
+      return;
+    }
     // Destinations have limits of their own, which only the bound holds together.
     const std::size_t limit = asked_.destination_of ? children_.running() : pool_.stats().limit;
     if (!asked_.jobs) fit_memory(asked_.destination_of ? bound_ : limit);

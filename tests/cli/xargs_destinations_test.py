@@ -155,6 +155,11 @@ class Stopping(Xargs):
                 (self.folder / "ran/2").unlink()
                 (self.folder / "ran").rmdir()
 
+    def test_a_halt_reaches_workers_that_raced_for_the_last_start(self):
+        for _ in range(20):
+            runner = self.begin(self.ITEMS, "-P16", "--rate", "1/h,burst=4", "--halt", "false")
+            self.assertEqual(runner.wait(20), 123)
+
     def test_finished_jobs_behind_waiting_ones_are_printed_and_logged(self):
         items = "a1 a2 b1 a3 c1".split()
         words = [*BY_LETTER, "-k", "--joblog", "log", "--resume"]
