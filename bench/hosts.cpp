@@ -282,7 +282,7 @@ void measure_hosts(const std::string& layout, const std::string& way, seconds wo
       (way != "fixed" && way != "destinations" && way != "one-limit"))
     throw std::invalid_argument("no such case: " + layout + " " + way);
   const std::vector<std::size_t> items = interleaved_items(layout, work);
-  host_farm farm(one_backend);
+  host_farm farm(one_backend);  // NOLINT(misc-const-correctness): its thread changes it
   host_client client(farm, static_cast<std::size_t>(std::ranges::count_if(
                                items, [](std::size_t host) { return host < healthy; })));
   const std::jthread referee([&client, longest] {

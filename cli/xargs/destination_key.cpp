@@ -50,7 +50,8 @@ std::optional<std::string> ipv6_host(std::string_view text) {
 
 // The host, and what follows its colon.
 std::pair<std::string, std::string_view> split_host(std::string_view text) {
-  if (std::optional<std::string> bare = ipv6_host(text)) return {std::move(*bare), {}};
+  if (std::optional<std::string> bare = ipv6_host(text))
+    return {std::move(*bare), std::string_view()};
   const std::size_t bracket = text.starts_with('[') ? text.find(']') : nowhere;
   const std::size_t colon = text.find(':', bracket == nowhere ? 0 : bracket);
   const std::string_view rest = colon == nowhere ? std::string_view() : text.substr(colon + 1);
