@@ -1,6 +1,7 @@
 // What a destination_table remembers of one key, and of one piece of work that waits for it.
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 #include <cstdint>
 #include <memory>
@@ -10,6 +11,7 @@
 #include <boost/intrusive/list.hpp>
 #include <boost/intrusive/set.hpp>
 
+#include "destinations/computing_streak.hpp"
 #include "destinations/first_climb.hpp"
 #include "destinations/token_bucket.hpp"
 #include "destinations/tuned_limit.hpp"
@@ -34,8 +36,9 @@ struct destination_entry {
   enum class status : std::uint8_t {
     busy,  // it has work, of which none may start
     ready_alone,
-    ready_sharing,  // if the shared limit has room
-    owing,          // it has no work, but a hold or a rate that must not be forgotten yet
+    ready_sharing,    // if the shared limit has room
+    ready_computing,  // if a core is free
+    owing,            // it has no work, but a hold or a rate that must not be forgotten yet
     idle_tuned,
     idle_plain,
   };
@@ -56,18 +59,21 @@ struct destination_entry {
     return tuned ? tuned->control().state() : control_state::add_thread;
   }
   [[nodiscard]] clock::time_point held_until() const {
-    return tuned ? tuned->held_until() : clock::time_point();
+    return tuned ? std::max(tuned->held_until(), old_hold) : old_hold;
   }
   [[nodiscard]] bool has_work() const { return running + aside > 0 || !waiters.empty(); }
 
   std::string key;
   token_bucket rate;
   first_climb climb;
+  computing_streak computing;
+  clock::time_point old_hold;          // of a controller that it has lost
   std::unique_ptr<tuned_limit> tuned;  // after the climb, or many failures
   boost::intrusive::list<destination_waiter> waiters;
   std::size_t running = 0;
-  std::size_t aside = 0;   // started, and waiting for other tasks
-  std::size_t shared = 0;  // of the running, those that count against the shared limit
+  std::size_t aside = 0;     // started, and waiting for other tasks
+  std::size_t shared = 0;    // of the running, those that count against the shared limit
+  std::size_t on_cores = 0;  // and those that take a core
   std::uint64_t succeeded = 0;
   std::uint64_t failed = 0;
   double retries = 2;  // that it may make, whatever other destinations have used

@@ -18,6 +18,7 @@ using status = destination_entry::status;
 constexpr std::size_t free_per_silent = 4;
 
 constexpr std::uint64_t successes_per_stray_failure = 10;
+constexpr std::uint64_t few_tasks = 8;
 constexpr double retries_per_success = 0.1;
 constexpr double most_saved_retries = 100;
 
@@ -95,6 +96,7 @@ destination_table::line* destination_table::line_of(entry::status which) {
   switch (which) {
     case status::ready_alone: return &ready_alone_;
     case status::ready_sharing: return &ready_sharing_;
+    case status::ready_computing: return &ready_computing_;
     case status::owing: return &owing_;
     case status::idle_tuned: return &idle_tuned_;
     case status::idle_plain: return &idle_plain_;
@@ -161,6 +163,7 @@ void destination_table::follow_climb(entry& one, const destination_slot& slot, o
   const std::size_t old_limit = one.limit();
   if (result == outcome::success) one.climb.add(slot.company, now - slot.began);
   const bool fails = result == outcome::failure && one.failed > 1 &&
+                     one.failed + one.waiters.size() >= few_tasks &&
                      one.failed * successes_per_stray_failure > one.succeeded;
   if (one.climb.knee() || one.climb.is_blind() || fails || result == outcome::overloaded)
     begin_tuning(one, now);
@@ -176,8 +179,32 @@ clock::time_point destination_table::next_look(const entry& one) const {
   return later_by(one.moved_at, one.climb.longest_silence(options_.tuning.patience));
 }
 
-void destination_table::place(entry& one, clock::time_point now) {
-  constexpr clock::time_point never = clock::time_point::max();
+void destination_table::place_idle(entry& one, clock::time_point now) {
+  const clock::time_point clear_at = std::max(one.held_until(), one.rate.full_at());
+  one.quiet_since = now;
+  if (clear_at <= now) {
+    move_to(one, one.tuned ? status::idle_tuned : status::idle_plain);
+    call_at(one, clock::time_point::max());
+    return;
+  }
+  // A controller takes ten times the memory of the rest.
+  if (one.tuned && owing_.size() >= most_idle_tuned) {
+    one.old_hold = one.held_until();
+    one.tuned.reset();
+    one.climb = first_climb(options_.each.max_limit);
+  }
+  move_to(one, status::owing);
+  call_at(one, clear_at);
+}
+
+// Returns when its cores are to be written off.
+clock::time_point destination_table::let_time_pass(entry& one, clock::time_point now) {
+  const clock::time_point stuck_at =
+      later_by(one.moved_at, one.computing.stuck_after(options_.tuning.patience));
+  if (one.on_cores > 0 && now >= stuck_at) {
+    on_cores_ -= std::exchange(one.on_cores, 0);
+    one.computing = {};
+  }
   if (one.tuned) {
     one.tuned->look_if_due(now);
   } else if (one.running > 0 && !one.waiters.empty() && now >= next_look(one)) {
@@ -186,42 +213,50 @@ void destination_table::place(entry& one, clock::time_point now) {
     if (one.running >= old_limit) one.climb.break_silence();
     announce(one, old_limit, decision_reason::no_completions, now);
   }
+  return one.on_cores > 0 ? stuck_at : clock::time_point::max();
+}
 
+void destination_table::place(entry& one, clock::time_point now) {
+  clock::time_point due = let_time_pass(one, now);
   if (!one.has_work()) {
-    const clock::time_point clear_at = std::max(one.held_until(), one.rate.full_at());
-    const status idle = one.tuned ? status::idle_tuned : status::idle_plain;
-    one.quiet_since = now;
-    move_to(one, clear_at > now ? status::owing : idle);
-    call_at(one, clear_at > now ? clear_at : never);
-  } else if (one.waiters.empty()) {
-    move_to(one, status::busy);
-    call_at(one, never);
-  } else if (const clock::time_point allowed =
-                 std::max(one.held_until(), one.rate.ready_at(one.waiters.front().weight));
-             allowed > now) {
-    move_to(one, status::busy);
-    call_at(one, allowed);
-  } else if (!has_room(one, now)) {
-    move_to(one, status::busy);
-    call_at(one, next_look(one));
-  } else {
-    move_to(one, shared_.covers(one, now) ? status::ready_sharing : status::ready_alone);
-    call_at(one, never);
+    place_idle(one, now);
+    return;
   }
+  status next = status::busy;
+  if (!one.waiters.empty()) {
+    const clock::time_point allowed =
+        std::max(one.held_until(), one.rate.ready_at(one.waiters.front().weight));
+    if (allowed > now || !has_room(one, now)) {
+      due = std::min(due, allowed > now ? allowed : next_look(one));
+    } else if (one.computing.holds()) {
+      next = status::ready_computing;
+    } else {
+      next = shared_.covers(one, now) ? status::ready_sharing : status::ready_alone;
+    }
+  }
+  move_to(one, next);
+  call_at(one, due);
+}
+
+bool destination_table::is_open(entry::status ready) const {
+  return ready == status::ready_alone || (ready == status::ready_sharing && shared_.has_room()) ||
+         (ready == status::ready_computing && on_cores_ < options_.cores);
 }
 
 destination_waiter* destination_table::first_in_turn() {
-  const bool shares = !ready_sharing_.empty() && shared_.has_room();
-  if (ready_alone_.empty()) return shares ? &ready_sharing_.front().waiters.front() : nullptr;
-  line& first = shares && ready_sharing_.front().turn < ready_alone_.front().turn ? ready_sharing_
-                                                                                  : ready_alone_;
-  return &first.front().waiters.front();
+  entry* first = nullptr;
+  for (line* const ready : {&ready_alone_, &ready_sharing_, &ready_computing_}) {
+    if (!ready->empty() && is_open(ready->front().now) &&
+        (first == nullptr || ready->front().turn < first->turn))
+      first = &ready->front();
+  }
+  return first != nullptr ? &first->waiters.front() : nullptr;
 }
 
 destination_waiter* destination_table::next(clock::time_point now) {
   while (!agenda_.empty() && agenda_.begin()->due <= now) place(*agenda_.begin(), now);
   shared_.look_if_due(!ready_sharing_.empty(), now);
-  overall_due_ = clock::time_point::max();
+  due_ = clock::time_point::max();
   while (waiter* const first = first_in_turn()) {
     const status before = first->where->now;
     place(*first->where, now);
@@ -229,7 +264,7 @@ destination_waiter* destination_table::next(clock::time_point now) {
     // Lighter work does not overtake it, or heavy work might never start.
     const clock::time_point allowed = overall_->ready_at(first->weight);
     if (allowed <= now) return first;
-    overall_due_ = allowed;
+    due_ = allowed;
     break;
   }
   return nullptr;
@@ -237,7 +272,7 @@ destination_waiter* destination_table::next(clock::time_point now) {
 
 clock::time_point destination_table::next_due() const {
   if (waiting_ == 0) return clock::time_point::max();
-  clock::time_point due = overall_due_;
+  clock::time_point due = due_;
   if (!agenda_.empty()) due = std::min(due, agenda_.begin()->due);
   if (!ready_sharing_.empty() && !shared_.has_room()) due = std::min(due, shared_.next_look());
   return due;
@@ -246,9 +281,8 @@ clock::time_point destination_table::next_due() const {
 std::optional<destination_slot> destination_table::start(waiter& one, clock::time_point now) {
   entry& home = *one.where;
   place(home, now);
-  const bool shares = home.now == status::ready_sharing;
-  if (home.now == status::busy || (shares && !shared_.has_room()) ||
-      home.rate.ready_at(one.weight) > now || !overall_->try_draw(one.weight, now))
+  if (!is_open(home.now) || home.rate.ready_at(one.weight) > now ||
+      !overall_->try_draw(one.weight, now))
     return std::nullopt;
   home.rate.draw(one.weight, now);
   home.waiters.erase(home.waiters.iterator_to(one));
@@ -257,7 +291,8 @@ std::optional<destination_slot> destination_table::start(waiter& one, clock::tim
                               .began = now,
                               .company = home.running + 1,
                               .weight = one.weight,
-                              .shared = shares};
+                              .computes = home.now == status::ready_computing,
+                              .shared = home.now == status::ready_sharing};
   occupy(slot, now);
   move_to(home, status::busy);  // and from there to the back of its line
   place(home, now);
@@ -274,12 +309,20 @@ void destination_table::set_running(entry& one, std::size_t running, clock::time
 void destination_table::occupy(const destination_slot& slot, clock::time_point now) {
   entry& home = *slot.where;
   set_running(home, home.running + 1, now);
+  if (slot.computes) {
+    ++home.on_cores;
+    ++on_cores_;
+  }
   if (slot.shared) shared_.enter(home, now);
 }
 
 bool destination_table::vacate(const destination_slot& slot, clock::time_point now) {
   entry& home = *slot.where;
   set_running(home, home.running - 1, now);
+  if (slot.computes && home.on_cores > 0) {
+    --home.on_cores;
+    --on_cores_;
+  }
   return slot.shared && shared_.leave(home, now);
 }
 
@@ -313,13 +356,14 @@ void destination_table::reweigh(destination_slot& slot, double weight, clock::ti
   place(*slot.where, now);
 }
 
-void destination_table::finish(const destination_slot& slot, outcome result,
-                               clock::time_point now) {
+void destination_table::finish(const destination_slot& slot, outcome result, clock::time_point now,
+                               bool computed) {
   entry& home = *slot.where;
   const seconds took = now - slot.began;
+  home.computing.add(computed, took);
   ++(result == outcome::success ? home.succeeded : home.failed);
   if (result == outcome::success || result == outcome::bad_item) {
-    shared_.note_success(home, took, running(), now);
+    if (!slot.computes) shared_.note_success(home, took, running(), now);
     home.quiet_since = now;
     home.retries = std::min(home.retries + retries_per_success, most_saved_retries);
   }

@@ -30,6 +30,7 @@ struct table_options {
   destination_options each{};
   flyball::tuning tuning{};
   std::size_t most_running = 1;  // over all destinations; the owner enforces it
+  std::size_t cores = 1;         // for work that is reported to have computed
   moment wall_offset{0};         // from the steady clock to Unix time
   // Gets each destination's decisions, from within the table's calls.
   std::function<void(const decision&)> on_decision{};
@@ -41,6 +42,7 @@ struct destination_slot {
   clock::time_point began{};
   std::size_t company = 1;  // how many were running then, with it
   double weight = 1;        // as drawn from the rates
+  bool computes = false;    // it takes one of the cores
   bool shared = false;      // it also counts against the shared limit
 };
 
@@ -71,7 +73,9 @@ class destination_table : pinned {
   // While it waits for other work, from `left` on, its slot is free.
   void step_aside(const destination_slot& slot, clock::time_point now);
   void step_back(destination_slot& slot, clock::time_point left, clock::time_point now);
-  void finish(const destination_slot& slot, outcome result, clock::time_point now);
+  // `computed` says that it has waited for nothing.
+  void finish(const destination_slot& slot, outcome result, clock::time_point now,
+              bool computed = false);
   // For work that was cancelled, and says nothing about its destination.
   void abandon(const destination_slot& slot, clock::time_point now);
 
@@ -102,6 +106,8 @@ class destination_table : pinned {
   void forget_idle(clock::time_point now);
   // After any change of an entry: puts it in the right line, and on the agenda.
   void place(entry& one, clock::time_point now);
+  [[nodiscard]] clock::time_point let_time_pass(entry& one, clock::time_point now);
+  void place_idle(entry& one, clock::time_point now);
   void move_to(entry& one, entry::status next);
   void call_at(entry& one, clock::time_point when);
   [[nodiscard]] line* line_of(entry::status which);
@@ -118,6 +124,8 @@ class destination_table : pinned {
   bool vacate(const destination_slot& slot, clock::time_point now);
   void set_running(entry& one, std::size_t running, clock::time_point now);
   [[nodiscard]] waiter* first_in_turn();
+  // Whether it is ready, and what it shares with others has room.
+  [[nodiscard]] bool is_open(entry::status ready) const;
 
   table_options options_;
   token_bucket* overall_;
@@ -125,15 +133,17 @@ class destination_table : pinned {
   std::size_t waiting_ = 0;
   std::uint64_t turns_ = 0;
   running_books totals_;
-  clock::time_point overall_due_ = clock::time_point::max();
+  clock::time_point due_ = clock::time_point::max();  // by the overall rate
 
   line ready_alone_;
   line ready_sharing_;
+  line ready_computing_;
   line owing_;
   line idle_tuned_;
   line idle_plain_;
   agenda agenda_;
   shared_limit shared_;
+  std::size_t on_cores_ = 0;
 };
 
 }  // namespace flyball::detail

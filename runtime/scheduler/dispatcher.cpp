@@ -24,11 +24,12 @@ class dispatcher::runner : public rate_free_ticket {
   dispatcher* owner_;
 };
 
-dispatcher::dispatcher(scheduler& owner)
+dispatcher::dispatcher(scheduler& owner, std::size_t cores)
     : owner_(&owner),
       table_({.each = owner.settings().each_destination,
               .tuning = owner.settings().tuning,
               .most_running = owner.settings().max_threads,
+              .cores = cores,
               .wall_offset = steady_to_unix_time(),
               .on_decision = [this](const decision& made) { announce(made); }},
              owner.rate()) {}
@@ -167,28 +168,30 @@ void dispatcher::cancel_jobs(lock guard, job_list& jobs) noexcept {
 void dispatcher::serve(worker& self) {
   self.frame().booked = true;
   const blocking_scope off_the_limit;
+  wait_detector waits;
   lock guard(mutex_);
   has_ticket_ = false;
   do {
     destination_waiter* const next = table_.next(clock::now());
     // NOLINTNEXTLINE(*-static-cast-downcast): all of them are jobs
-    if (next == nullptr || !run(static_cast<job&>(*next), self, guard)) break;
+    if (next == nullptr || !run(static_cast<job&>(*next), self, waits, guard)) break;
   } while (owner_->workers().count().slots() > 0);
   arrange(std::move(guard));
 }
 
 bool dispatcher::run_part_of(const void* whole, worker& self) {
+  wait_detector waits;
   lock guard(mutex_);
   const auto parts = jobs_.find(whole);
   if (parts == jobs_.end()) return false;
   static_cast<void>(table_.next(clock::now()));
   const bool ran =
-      std::ranges::any_of(parts->second, [&](job& one) { return run(one, self, guard); });
+      std::ranges::any_of(parts->second, [&](job& one) { return run(one, self, waits, guard); });
   arrange(std::move(guard));
   return ran;
 }
 
-bool dispatcher::run(job& one, worker& self, lock& guard) {
+bool dispatcher::run(job& one, worker& self, wait_detector& waits, lock& guard) {
   std::optional<destination_slot> slot =
       owner_->stopped() ? std::nullopt : table_.start(one, clock::now());
   if (!slot) return false;
@@ -199,15 +202,16 @@ bool dispatcher::run(job& one, worker& self, lock& guard) {
   handover();
   const std::optional<outcome> result = self.run_destined(mine->work, current);
   mine.reset();
+  const bool computed = waits.has_only_computed(clock::now() - slot->began);
   guard = lock(mutex_);
   --on_threads_;
-  if (!current.detached) end(*slot, result);
+  if (!current.detached) end(*slot, result, computed);
   return true;
 }
 
-void dispatcher::end(const destination_slot& slot, std::optional<outcome> result) {
+void dispatcher::end(const destination_slot& slot, std::optional<outcome> result, bool computed) {
   if (result) {
-    table_.finish(slot, *result, clock::now());
+    table_.finish(slot, *result, clock::now(), computed);
   } else {
     table_.abandon(slot, clock::now());
   }
@@ -220,7 +224,7 @@ void dispatcher::finish(const destination_slot& slot, std::optional<outcome> res
   } else {
     owner_->count_cancelled(1);
   }
-  end(slot, result);
+  end(slot, result, false);
   arrange(std::move(guard));
 }
 

@@ -25,6 +25,7 @@
 
 #include "destinations/destination_table.hpp"
 #include "scheduler/timer_service.hpp"
+#include "scheduler/wait_detector.hpp"
 
 namespace flyball::detail {
 
@@ -36,7 +37,7 @@ struct task_frame;
 struct destined_run {
   destination_slot* slot = nullptr;  // null once it has let go of one that it detached
   const task_frame* frame = nullptr;
-  int blocking_depth = 0;  // the worker's, while the task itself does not wait
+  int waits = 0;  // blocking scopes and turns that are open inside it
   clock::time_point stepped_aside{};
   bool includes_nested = false;  // what it runs in place are its own attempts
   bool detached = false;         // it has taken the slot along, and will call finish()
@@ -48,7 +49,7 @@ class dispatcher final : public alarm {
   enum class entry : std::uint8_t { waits_for_room, exceeds, urgent };
 
   // Throws std::invalid_argument naming a bad option.
-  explicit dispatcher(scheduler& owner);
+  dispatcher(scheduler& owner, std::size_t cores);
 
   [[nodiscard]] bool in_use() const { return in_use_.load(std::memory_order_relaxed); }
 
@@ -106,8 +107,8 @@ class dispatcher final : public alarm {
   void cancel_jobs(lock guard, job_list& jobs) noexcept;
   void serve(worker& self);
   // Returns false if it may not start. The lock is released meanwhile.
-  bool run(job& one, worker& self, lock& guard);
-  void end(const destination_slot& slot, std::optional<outcome> result);
+  bool run(job& one, worker& self, wait_detector& waits, lock& guard);
+  void end(const destination_slot& slot, std::optional<outcome> result, bool computed);
   // After any change: queues a ticket or sets the alarm.
   void arrange(lock guard) noexcept;
   void set_alarm(clock::time_point when) noexcept;

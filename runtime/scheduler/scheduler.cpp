@@ -74,7 +74,7 @@ scheduler::scheduler(options settings)
       queue_(settings_.queue_capacity, cores_, neighbourhoods::of_this_machine()),
       crew_(*this, settings_, cores_),
       tuner_(*this, cores_),
-      dispatcher_(*this) {
+      dispatcher_(*this, cores_) {
   require(settings_.queue_capacity >= 1, "queue_capacity must be at least 1");
 }
 

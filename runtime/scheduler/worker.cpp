@@ -230,7 +230,6 @@ std::optional<outcome> worker::run_destined(task& work, destined_run& run) noexc
   const clock::time_point began = clock::now();
   task_frame inner{.weight = run.slot->weight, .outer = frame_};
   run.frame = &inner;
-  run.blocking_depth = blocking_depth_;
   destined_run* const outer = std::exchange(destined_, &run);
   frame_ = &inner;
   execute(work);
@@ -322,6 +321,9 @@ void worker::linger(const std::function<bool()>& is_over) const {
 
 turn::turn(worker& self, const std::function<bool()>& still_wanted) : self_(&self) {
   if (self.has_turn()) return;
+  const destined_run* const run = self.destined_;
+  left_destination_ = run != nullptr && !(run->includes_nested && run->frame == self.frame_);
+  if (left_destination_) self.leave_destination();
   blocking_depth_ = std::exchange(self.blocking_depth_, 0);
   // Times what it has run in place so far.
   if (blocking_depth_ == 0 && self.untimed_successes_ > 0) self.checkpoint();
@@ -332,11 +334,12 @@ turn::turn(worker& self, const std::function<bool()>& still_wanted) : self_(&sel
 }
 
 turn::~turn() {
+  if (left_destination_) self_->rejoin_destination();
   if (blocking_depth_ == 0) {
     self_->return_to_slot();
     return;
   }
-  self_->enter_blocking();
+  self_->go_off_limit();
   self_->blocking_depth_ = blocking_depth_;
 }
 
@@ -444,19 +447,29 @@ void worker::discount(clock::time_point began) {
   report_.searching += now - from;
 }
 
-void worker::enter_blocking() {
-  if (has_destination() && blocking_depth_ == destined_->blocking_depth)
+void worker::leave_destination() {
+  if (destined_ != nullptr && destined_->slot != nullptr && destined_->waits++ == 0)
     owner_->destinations().step_aside(*destined_);
-  if (blocking_depth_++ > 0) return;
+}
+
+void worker::rejoin_destination() {
+  if (destined_ != nullptr && destined_->slot != nullptr && --destined_->waits == 0)
+    owner_->destinations().step_back(*destined_);
+}
+
+void worker::go_off_limit() {
   blocked_at_ = clock::now();
   owner_->workers().excuse(*this);
 }
 
+void worker::enter_blocking() {
+  leave_destination();
+  if (blocking_depth_++ == 0) go_off_limit();
+}
+
 void worker::leave_blocking() {
-  --blocking_depth_;
-  if (has_destination() && blocking_depth_ == destined_->blocking_depth)
-    owner_->destinations().step_back(*destined_);
-  if (blocking_depth_ > 0) return;
+  rejoin_destination();
+  if (--blocking_depth_ > 0) return;
   owner_->workers().readmit(*this);
   timed_until_ += clock::now() - blocked_at_;
 }

@@ -239,6 +239,10 @@ class alignas(cache_line) worker : pinned {
   [[nodiscard]] bool work(task& next);
   void execute(task& work);
   void draw_from_rate() noexcept;
+  // A task leaves its destination's slot to others while it waits for tasks, or runs them itself.
+  void leave_destination();
+  void rejoin_destination();
+  void go_off_limit();
   void book_failure();
   // The tuner must hear of a refusal before the next task starts.
   void time_if_due() {
@@ -308,6 +312,7 @@ class turn : pinned {
   worker* self_;
   int blocking_depth_ = 0;
   bool granted_ = true;
+  bool left_destination_ = false;
 };
 
 }  // namespace flyball::detail

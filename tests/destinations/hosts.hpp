@@ -20,6 +20,7 @@ struct simulated_host {
   seconds service = 50ms;
   outcome answer = outcome::success;
   bool hangs = false;
+  bool computes = false;
 
   std::vector<seconds> starts{};
   std::size_t ended = 0;
@@ -108,7 +109,7 @@ class simulated_hosts {
     ++host.ended;
     host.total_latency += now_ - one.slot.began;
     host.last_end = elapsed();
-    table.finish(one.slot, host.answer, now_);
+    table.finish(one.slot, host.answer, now_, host.computes);
   }
 
   std::size_t most_running_;

@@ -52,6 +52,21 @@ TEST(DestinationTable, HostsOnOneBottleneckDoNotOutbidEachOther) {
   }
 }
 
+TEST(DestinationTable, ThoseThatComputeShareTheCoresUntilTheyWait) {
+  simulated_hosts web({.most_running = 1024, .cores = 4});
+  web.hosts.resize(4, {.backend = web.add_backend(100), .service = 5ms, .computes = true});
+  web.hosts[3].computes = false;
+  for (std::size_t i = 0; i < 4; ++i) web.post(i, 20000);
+  web.run(500ms);
+  EXPECT_EQ(web.hosts[0].running + web.hosts[1].running + web.hosts[2].running, 4);
+  EXPECT_GT(web.hosts[3].running, 50);
+  web.hosts[0].hangs = true;
+  web.hosts[1].computes = false;
+  web.run(20s);
+  EXPECT_EQ(web.hosts[1].ended, 20000);
+  EXPECT_GT(web.hosts[2].ended, 1000);
+}
+
 TEST(DestinationTable, SlowTasksWidenBeforeAnyHasEnded) {
   simulated_hosts web(on_threads(1024));
   web.hosts.push_back({.backend = web.add_backend(100), .service = 30s});
@@ -114,6 +129,11 @@ class DestinationMemory : public testing::Test {
   detail::token_bucket overall_{{}, "rate"};
   detail::destination_table table_{on_threads(8), overall_};
 };
+
+TEST_F(DestinationMemory, KeepsManyRetryAfters) {
+  for (int i = 0; i < 3000; ++i) ASSERT_TRUE(visit(std::to_string(i), 1min));
+  for (int i = 0; i < 3000; ++i) ASSERT_FALSE(visit(std::to_string(i)));
+}
 
 TEST_F(DestinationMemory, ForgetsIdleKeysButNotARetryAfter) {
   ASSERT_TRUE(visit("held", 1h));

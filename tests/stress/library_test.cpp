@@ -95,6 +95,8 @@ class world {
   explicit world(unsigned seed) : seed_(seed) {
     dice roll(seed);
     for (side& one : sides_) build(one, roll);
+    permits_.emplace(controller_options{.max_limit = most_permits},
+                     limiter_options{.rate = some_rate(roll), .timer = *sides_[0].workers});
     monitor_.emplace(*sides_[0].workers, *sides_[1].replicas, monitoring());
   }
 
@@ -114,8 +116,8 @@ class world {
       ASSERT_TRUE(call.ready());
       expecting_refusals([&] { EXPECT_TRUE(call.get().whole); });
     }
-    await([this] { return permits_.poll() >= 0s && open_ == 0; });
-    EXPECT_EQ(permits_.in_use(), 0);
+    await([this] { return permits_->poll() >= 0s && open_ == 0; });
+    EXPECT_EQ(permits_->in_use(), 0);
     for (side& one : sides_) {
       const stats after = one.workers->stats();
       EXPECT_EQ(after.queued + after.threads + after.running + after.blocked, 0);
@@ -144,6 +146,11 @@ class world {
     if (mischief::strikes(8)) throw planned_error();
   }
 
+  static rate_limit some_rate(dice& roll) {
+    return roll.once_in(4) ? rate_limit{.starts = 20'000, .burst = 1 + roll(4)} : rate_limit{};
+  }
+  static destination somewhere(dice& roll) { return {std::to_string(roll(3)), 1.0 * roll(3)}; }
+
   static void build(side& one, dice& roll) {
     one.max_threads = 1 + roll(6);
     one.workers.emplace(options{.min_threads = roll.once_in(2) ? one.max_threads : 1,
@@ -165,7 +172,9 @@ class world {
                                       EXPECT_LE(one.connections, one.max_threads);
                                       misbehave(one);
                                     },
-                                .on_worker_stop = [&one](std::size_t) { misbehave(one); }});
+                                .on_worker_stop = [&one](std::size_t) { misbehave(one); },
+                                .rate = some_rate(roll),
+                                .each_destination = {.rate = some_rate(roll)}});
     one.calls.emplace(*one.workers,
                       restarter_options{.action = static_cast<when_slow>(roll(2)),
                                         .deadline = roll.once_in(2) ? 1us * (1 + roll(5000)) : 1h,
@@ -234,6 +243,7 @@ class world {
       case 0: throw planned_error();
       case 1: this_task::fail(); break;
       case 2: this_task::overloaded(1us * roll(500)); break;
+      case 8: this_task::set_weight(roll(3)); break;
       case 3:
       case 4: std::this_thread::sleep_for(1us * roll(600)); break;
       case 5: {
@@ -269,6 +279,38 @@ class world {
     } catch (...) {  // NOLINT(bugprone-empty-catch): it has been resumed, which is all that counts
     }
     mine->use_once();
+  }
+
+  detached await_things(side* there, unsigned seed, std::shared_ptr<claim> mine) {
+    dice roll(seed);
+    try {
+      std::vector<future<void>> parts;
+      parts.push_back(there->workers->submit(somewhere(roll), job(*there, roll, 2)));
+      parts.push_back(sides_.at(roll(2)).workers->submit(job(*there, roll, 2)));
+      if (roll.once_in(4)) parts.front().cancel();
+      if (roll.once_in(2)) co_await when_any(parts);
+      co_await when_all(std::move(parts));
+      limiter::permit granted = co_await permits_->co_acquire(somewhere(roll));
+      granted.release();
+    } catch (...) {  // NOLINT(bugprone-empty-catch): it has been resumed, which is all that counts
+    }
+    mine->use_once();
+  }
+
+  void complete_later(const page& got, completion<page> done) {
+    EXPECT_TRUE(got.whole);
+    dice roll(seed_ + ++attempts_);
+    if (roll.once_in(16)) throw planned_error();
+    auto finish = [&got, how = roll(12), later = std::move(done)]() mutable {
+      if (how == 0) later.overloaded(200us);
+      if (how > 1)
+        later.succeed({.number = got.number, .whole = !later.stop_token().stop_requested()});
+    };
+    if (roll.once_in(3)) {
+      finish();
+    } else {
+      std::thread(std::move(finish)).detach();
+    }
   }
 
   void act(dice& roll, int depth);
@@ -326,8 +368,8 @@ class world {
   unsigned seed_;
   std::atomic<long> open_{0};
   std::atomic<unsigned> attempts_{0};
-  limiter permits_{{.max_limit = most_permits}};
   std::array<side, 2> sides_;
+  std::optional<limiter> permits_;
   std::optional<liveness_monitor> monitor_;
   std::mutex mutex_;
   std::list<future<page>> calls_;  // that nobody has waited for
@@ -336,7 +378,12 @@ class world {
 void world::act(dice& roll, int depth) {
   side& there = sides_.at(roll(2));
   const auto item = [&, seed = roll()](int number) { work(there, seed + number, depth + 1); };
-  switch (roll(12)) {
+  switch (roll(14)) {
+    case 12: await_things(&there, roll(), new_claim(roll)); break;
+    case 13:
+      for (unsigned left = roll(8); left > 0; --left)
+        there.workers->post(somewhere(roll), job(there, roll, depth));
+      break;
     case 0:
       for (unsigned left = roll(8); left > 0; --left)
         there.workers->post(job(there, roll, depth), static_cast<priority>(roll(3)));
@@ -359,7 +406,9 @@ void world::act(dice& roll, int depth) {
 }
 
 void world::use_future(side& there, dice& roll, int depth) {
-  auto result = there.workers->submit(job(there, roll, depth), static_cast<priority>(roll(3)));
+  auto result = roll.once_in(3) ? there.workers->submit(somewhere(roll), job(there, roll, depth))
+                                : there.workers->submit(job(there, roll, depth),
+                                                        static_cast<priority>(roll(3)));
   if (roll.once_in(4) && result.cancel()) {
     EXPECT_TRUE(result.cancelled());
   }
@@ -370,6 +419,7 @@ void world::use_future(side& there, dice& roll, int depth) {
 void world::use_group(side& there, dice& roll, int depth) {
   task_group group(*there.workers);
   for (unsigned left = roll(12); left > 0; --left) group.post(job(there, roll, depth + 1));
+  if (roll.once_in(3)) group.post(somewhere(roll), job(there, roll, depth + 1));
   if (roll.once_in(3)) group.cancel();
   group.wait();
 }
@@ -393,13 +443,21 @@ void world::use_call(side& there, dice& roll, int depth) {
 }
 
 void world::use_limiter(dice& roll) {
-  if (roll.once_in(2)) {
-    permits_.async_acquire([this, mine = new_claim(roll)](limiter::permit granted) {
+  if (roll.once_in(3)) {
+    std::stop_source stop;
+    const auto done = [mine = new_claim(roll)](std::optional<limiter::permit> granted) {
       mine->use_once();
-      EXPECT_LE(permits_.in_use(), most_permits);
+      if (granted) granted->release(outcome::success, 2);
+    };
+    permits_->async_acquire(somewhere(roll), done, stop.get_token());
+    if (roll.once_in(2)) stop.request_stop();
+  } else if (roll.once_in(2)) {
+    permits_->async_acquire([this, mine = new_claim(roll)](limiter::permit granted) {
+      mine->use_once();
+      EXPECT_LE(permits_->in_use(), most_permits);
       granted.release();
     });
-  } else if (auto granted = permits_.try_acquire_for(1us * roll(500))) {
+  } else if (auto granted = permits_->try_acquire_for(1us * roll(500))) {
     std::this_thread::sleep_for(1us * roll(200));
     if (roll.once_in(8)) granted->release_overloaded(200us);
     granted->release();
@@ -419,6 +477,7 @@ void world::use_stream(side& there, dice& roll, int depth, const std::stop_sourc
       .retry = {.max_attempts = 1 + roll(3), .backoff = 100us, .budget = ample()}};
   if (!roll.once_in(4)) early.dead_letter = bury;
   if (roll.once_in(2)) early.key = [](int event) { return event % 3; };
+  if (roll.once_in(3)) early.destination = [](int event) { return event % 2; };
   if (roll.once_in(4)) early.restart = impatient(*there.workers);
   const auto first = [&, ends_at = static_cast<int>(roll(80)),
                       ender = roll.once_in(2) ? cancel : stop](int event,
@@ -446,10 +505,15 @@ void world::use_stream(side& there, dice& roll, int depth, const std::stop_sourc
       .on_checkpoint = [&](std::uint64_t at) { events.check_checkpoint(static_cast<int>(at)); },
       .checkpoint_interval = 0s};
   expecting_refusals([&] {
-    const run_summary summary = from(events)
-                                    .map(*there.workers, first, early)
-                                    .map(*second.workers, then, {.dead_letter = bury_page})
-                                    .run(sink, settings);
+    auto pages = from(events).map(*there.workers, first, early);
+    if (roll.once_in(3)) {
+      pages = std::move(pages).map_async<page>(*second.workers,
+                                               std::bind_front(&world::complete_later, this),
+                                               {.dead_letter = bury_page});
+    } else {
+      pages = std::move(pages).map(*second.workers, then, {.dead_letter = bury_page});
+    }
+    const run_summary summary = std::move(pages).run(sink, settings);
     EXPECT_EQ(summary.fetched, summary.succeeded + summary.failed + summary.unfinished);
   });
   events.check_end();

@@ -58,7 +58,11 @@ class storm {
             .queue_capacity = std::size_t{1} << random() % 12,
             .tuning = {.patience = 5ms},
             .idle = {.initial = 100us, .min = 100us, .max = 2ms},
-            .on_error = [&counts](const std::exception_ptr&) { ++counts.delivered; }};
+            .on_error = [&counts](const std::exception_ptr&) { ++counts.delivered; },
+            .rate = seed % 4 == 1 ? rate_limit{.starts = 200'000, .burst = 4} : rate_limit{},
+            .each_destination = {
+                .max_limit = 1 + random() % 8,
+                .rate = seed % 4 == 2 ? rate_limit{.starts = 50'000, .burst = 2} : rate_limit{}}};
   }
 
   auto job(unsigned seed, int depth) {
@@ -145,6 +149,7 @@ void storm::fork_and_join(unsigned seed, int depth, task_group* parent) {
           [[fallthrough]];
         case 2:
         case 3: futures.push_back(pool_.submit(child(nullptr))); break;
+        case 4: group.post("tree", child(&group)); break;
         default: group.post(child(&group));
       }
     }
@@ -173,10 +178,16 @@ void storm::submit_something(std::minstd_rand& random, int depth) {
 void storm::submit_unguarded(std::minstd_rand& random, int depth) {
   const auto level = static_cast<priority>(random() % 3);
   const auto quiet = [this] { ++books_.runs; };
-  switch (random() % 9) {
+  const destination where(std::to_string(random() % 4), random() % 3);
+  switch (random() % 11) {
+    case 6:
+      for (auto left = random() % 20; left > 0; --left, ++books_.accepted)
+        pool_.post(where, job(random(), depth));
+      break;
     case 0: books_.accepted += pool_.try_post(job(random(), depth), level) ? 1 : 0; break;
     case 1: {
-      auto result = pool_.submit(job(random(), depth), level);
+      auto result = random() % 2 == 0 ? pool_.submit(where, job(random(), depth))
+                                      : pool_.submit(job(random(), depth), level);
       ++books_.accepted;
       if (random() % 4 == 0) result.cancel();
       if (random() % 3 != 0) result.get();
@@ -191,7 +202,12 @@ void storm::submit_unguarded(std::minstd_rand& random, int depth) {
     case 3: {
       task_group group(pool_);
       for (auto left = random() % 70; left > 0; --left, ++books_.accepted) {
-        group.post([quiet, mine = token(books_)] { quiet(); }, level);
+        auto body = [quiet, mine = token(books_)] { quiet(); };
+        if (left % 4 == where.weight) {
+          group.post(where, std::move(body));
+        } else {
+          group.post(std::move(body), level);
+        }
       }
       if (random() % 3 == 0) group.cancel();
       group.wait();
