@@ -91,7 +91,7 @@ void dispatcher::await_room(lock& guard) {
   const bool own = owner_->own_worker() != nullptr;
   if (self == nullptr ? role_of_this_thread() != thread_role::foreign : jammed_at_ == departed_)
     return;
-  if (own && (!owner_->workers().has_others() || std::exchange(own_task_waits_, true))) return;
+  if (own && (!owner_->workers().has_others() || owner_->task_awaits_room().exchange(true))) return;
 
   std::optional<blocking_scope> stand_in;
   guard.unlock();
@@ -100,6 +100,7 @@ void dispatcher::await_room(lock& guard) {
   ++producers_;
   for (const clock::time_point began = clock::now(); is_full();) {
     if (owner_->workers().count().closed() || (self != nullptr && self->is_asked_to_stop())) break;
+    if (own && on_threads_ == 0 && owner_->workers().lacks_threads()) break;
     if (self != nullptr && clock::now() - began > 1s) {
       jammed_at_ = departed_;
       break;
@@ -108,7 +109,7 @@ void dispatcher::await_room(lock& guard) {
   }
   --producers_;
   if (!own) return;
-  own_task_waits_ = false;
+  owner_->task_awaits_room() = false;
   guard.unlock();
   stand_in.reset();
   guard.lock();
@@ -330,6 +331,12 @@ observation dispatcher::take_totals() {
 std::vector<decision> dispatcher::take_decisions() {
   const lock guard(mutex_);
   return std::exchange(decisions_, {});
+}
+
+bool dispatcher::is_jammed() const {
+  if (!in_use()) return false;
+  const lock guard(mutex_);
+  return on_threads_ == 0 && owner_->workers().lacks_threads();
 }
 
 void dispatcher::set_max_threads(std::size_t most) {

@@ -80,6 +80,9 @@ class dispatcher final : public alarm {
   // Of a pool that is traced: the latest that have not been taken.
   [[nodiscard]] std::vector<decision> take_decisions();
 
+  // Whether every thread waits for other tasks, so that nothing can make room.
+  [[nodiscard]] bool is_jammed() const;
+
   void set_max_threads(std::size_t most);
   // After some of the pool's rate has been given back.
   void reconsider() noexcept;
@@ -130,7 +133,6 @@ class dispatcher final : public alarm {
 
   std::condition_variable room_;
   std::size_t producers_ = 0;  // that wait for it
-  bool own_task_waits_ = false;
   std::uint64_t departed_ = 0;
   std::uint64_t jammed_at_ = ~std::uint64_t{0};
 };

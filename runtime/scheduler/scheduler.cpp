@@ -212,7 +212,7 @@ bool scheduler::wait_for_credit_in_own_task(lane& target, clock::time_point dead
   clock::time_point give_up = std::min(deadline, clock::now() + 1s);
   bool admitted = false;
   for (clock::duration backoff{0}; !admitted && clock::now() < give_up &&
-                                   !self.is_asked_to_stop() &&
+                                   !self.is_asked_to_stop() && !dispatcher_.is_jammed() &&
                                    !queue_.await_room(give_up, backoff);) {
     admitted = queue_.admit(target);
     if (crew_.is_held()) give_up = std::min(deadline, clock::now() + 1s);

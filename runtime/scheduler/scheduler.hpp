@@ -128,6 +128,8 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   [[nodiscard]] lane* reserve(seconds timeout, priority level);
   // The place is free again if this throws.
   void post_reserved(task&& work, lane& target);
+  // Set by the one task that may wait for room, in the queue or with the dispatcher.
+  [[nodiscard]] std::atomic<bool>& task_awaits_room() { return task_awaits_room_; }
   void count_cancelled(std::uint64_t tasks) { cancelled_ += tasks; }
 
   // Takes spent tickets out of the queue if they have become most of it.
