@@ -20,8 +20,9 @@ struct stats {
   std::size_t blocked = 0;      // tasks that do not: waiting for other tasks, or stuck
   std::uint64_t threads_started = 0;
   control_state state = control_state::steady;
-  bool held = false;      // no task may start just now, for a retry-after or a quota
-  double throughput = 0;  // successes per second, lately; measured only while the pool tunes
+  bool held = false;  // no task may start just now, for a retry-after or a quota
+  // Successes per second, lately. Those without a destination count only while the pool tunes.
+  double throughput = 0;
 };
 
 // Of a resource_pool.

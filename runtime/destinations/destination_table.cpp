@@ -28,6 +28,17 @@ constexpr std::size_t most_idle_plain = 4096;
 constexpr std::size_t most_owing = 65'536;
 constexpr std::chrono::minutes longest_idle{10};
 
+destination_stats stats_of(const destination_entry& one, clock::time_point now) {
+  return {.key = one.key,
+          .limit = one.limit(),
+          .running = one.running,
+          .queued = one.waiters.size(),
+          .succeeded = one.succeeded,
+          .failed = one.failed,
+          .state = one.state(),
+          .held = one.held_until() > now};
+}
+
 }  // namespace
 
 void check(const destination& where) {
@@ -367,17 +378,15 @@ std::vector<destination_stats> destination_table::busiest(std::size_t most,
 
   std::vector<destination_stats> found;
   found.reserve(chosen.size());
-  for (const entry* one : chosen) {
-    found.push_back({.key = one->key,
-                     .limit = one->limit(),
-                     .running = one->running,
-                     .queued = one->waiters.size(),
-                     .succeeded = one->succeeded,
-                     .failed = one->failed,
-                     .state = one->state(),
-                     .held = one->held_until() > now});
-  }
+  for (const entry* one : chosen) found.push_back(stats_of(*one, now));
   return found;
+}
+
+std::optional<destination_stats> destination_table::find(std::string_view key,
+                                                         clock::time_point now) const {
+  const auto found = entries_.find(key);
+  if (found == entries_.end()) return std::nullopt;
+  return stats_of(*found->second, now);
 }
 
 observation destination_table::take_totals(clock::time_point now) { return totals_.take(now); }

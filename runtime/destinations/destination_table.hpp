@@ -81,6 +81,7 @@ class destination_table : pinned {
   [[nodiscard]] bool spend_retry(std::string_view key);
 
   void set_most_running(std::size_t most);
+  [[nodiscard]] std::size_t most_running() const { return options_.most_running; }
   [[nodiscard]] std::size_t running() const { return totals_.running(); }
   [[nodiscard]] std::size_t waiting() const { return waiting_; }
   // How many destinations it remembers.
@@ -88,6 +89,9 @@ class destination_table : pinned {
   // By the work that is running, then by what is waiting, and then by what has ended.
   [[nodiscard]] std::vector<destination_stats> busiest(std::size_t most,
                                                        clock::time_point now) const;
+  // Nothing for a key that it does not remember.
+  [[nodiscard]] std::optional<destination_stats> find(std::string_view key,
+                                                      clock::time_point now) const;
   // What all destinations have done since the last call.
   [[nodiscard]] observation take_totals(clock::time_point now);
 

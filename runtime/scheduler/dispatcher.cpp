@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <chrono>
+#include <cmath>
 #include <optional>
 #include <utility>
 
@@ -41,6 +42,7 @@ void dispatcher::prepare() {
   owner_->timers().start();
   if (!now.staffed()) owner_->workers().staff();
   in_use_ = true;
+  if (!owner_->settings().trace_file.empty()) owner_->steering().look_now();
 }
 
 void dispatcher::post(task&& work, const destination& where, const void* whole, entry how) {
@@ -206,11 +208,20 @@ bool dispatcher::run(job& one, worker& self, lock& guard) {
 }
 
 void dispatcher::end(const destination_slot& slot, std::optional<outcome> result) {
-  if (result) {
-    table_.finish(slot, *result, clock::now());
-  } else {
-    table_.abandon(slot, clock::now());
+  const clock::time_point now = clock::now();
+  if (!result) {
+    table_.abandon(slot, now);
+    return;
   }
+  table_.finish(slot, *result, now);
+  ++(result == outcome::success ? all_succeeded_ : all_failed_);
+  if (result != outcome::success) return;
+  throughput_ = throughput(now) + 1 / throughput_memory.count();
+  succeeded_at_ = now;
+}
+
+double dispatcher::throughput(clock::time_point now) const {
+  return throughput_ * std::exp((succeeded_at_ - now) / throughput_memory);
 }
 
 void dispatcher::finish(const destination_slot& slot, std::optional<outcome> result) noexcept {
@@ -318,6 +329,21 @@ std::vector<destination_stats> dispatcher::busiest(std::size_t most) const {
   return table_.busiest(most, clock::now());
 }
 
+destination_survey dispatcher::survey(std::size_t most,
+                                      const std::vector<std::string>& named) const {
+  const lock guard(mutex_);
+  const clock::time_point now = clock::now();
+  destination_survey found{.busiest = table_.busiest(most, now),
+                           .named = {},
+                           .all = {.running = table_.running(),
+                                   .queued = table_.waiting(),
+                                   .succeeded = all_succeeded_,
+                                   .failed = all_failed_},
+                           .most_running = table_.most_running()};
+  for (const std::string& key : named) found.named.push_back(table_.find(key, now));
+  return found;
+}
+
 observation dispatcher::take_totals() {
   const lock guard(mutex_);
   return table_.take_totals(clock::now());
@@ -342,6 +368,7 @@ void dispatcher::fill(stats& figures) const {
   figures.running += table_.running();
   figures.succeeded += succeeded_;
   figures.failed += failed_;
+  figures.throughput += throughput(clock::now());
 }
 
 }  // namespace flyball::detail

@@ -14,6 +14,7 @@
 #include <memory>
 #include <mutex>
 #include <optional>
+#include <string>
 #include <string_view>
 #include <unordered_map>
 #include <vector>
@@ -40,6 +41,14 @@ struct destined_run {
   clock::time_point stepped_aside{};
   bool includes_nested = false;  // what it runs in place are its own attempts
   bool detached = false;         // it has taken the slot along, and will call finish()
+};
+
+// A pool's destinations at one moment.
+struct destination_survey {
+  std::vector<destination_stats> busiest;
+  std::vector<std::optional<destination_stats>> named;  // nothing for one that is forgotten
+  destination_stats all;  // the sums of the tasks, with those of forgotten destinations
+  std::size_t most_running = 0;
 };
 
 class dispatcher final : public alarm {
@@ -75,6 +84,8 @@ class dispatcher final : public alarm {
   [[nodiscard]] bool spend_retry(std::string_view key);
   [[nodiscard]] std::size_t running() const;
   [[nodiscard]] std::vector<destination_stats> busiest(std::size_t most) const;
+  [[nodiscard]] destination_survey survey(std::size_t most,
+                                          const std::vector<std::string>& named) const;
   [[nodiscard]] observation take_totals();
   // Of a pool that is traced: the latest that have not been taken.
   [[nodiscard]] std::vector<decision> take_decisions();
@@ -108,6 +119,7 @@ class dispatcher final : public alarm {
   // Returns false if it may not start. The lock is released meanwhile.
   bool run(job& one, worker& self, lock& guard);
   void end(const destination_slot& slot, std::optional<outcome> result);
+  [[nodiscard]] double throughput(clock::time_point now) const;
   // After any change: queues a ticket or sets the alarm.
   void arrange(lock guard) noexcept;
   void set_alarm(clock::time_point when) noexcept;
@@ -125,6 +137,10 @@ class dispatcher final : public alarm {
   std::size_t on_threads_ = 0;
   std::uint64_t succeeded_ = 0;  // of the detached
   std::uint64_t failed_ = 0;
+  std::uint64_t all_succeeded_ = 0;
+  std::uint64_t all_failed_ = 0;
+  double throughput_ = 0;  // as of the last success
+  clock::time_point succeeded_at_;
   std::vector<decision> decisions_;
 
   std::condition_variable room_;

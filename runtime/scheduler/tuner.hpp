@@ -24,6 +24,9 @@ namespace flyball::detail {
 class scheduler;
 struct crew_survey;
 
+// The time constant of stats::throughput.
+inline constexpr seconds throughput_memory{0.5};
+
 // How the warning ends that failures are slowing a pool.
 inline constexpr std::string_view failure_hints =
     "If the items are at fault, call this_task::bad_item(); if the service is, "
