@@ -17,6 +17,7 @@
 
 #include "destinations/token_bucket.hpp"
 #include "scheduler/crew.hpp"
+#include "scheduler/destination_labels.hpp"
 #include "scheduler/dispatcher.hpp"
 #include "scheduler/errands.hpp"
 #include "scheduler/error_box.hpp"
@@ -74,6 +75,7 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   [[nodiscard]] task_queue& queue() { return queue_; }
   [[nodiscard]] crew& workers() { return crew_; }
   [[nodiscard]] dispatcher& destinations() { return dispatcher_; }
+  [[nodiscard]] destination_labels& labels() { return labels_; }
   [[nodiscard]] token_bucket& rate() { return rate_; }
   [[nodiscard]] timer_service& timers() { return timers_; }
   [[nodiscard]] errand_service& errands() { return errands_; }
@@ -198,6 +200,7 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   crew crew_;
   tuner tuner_;
   dispatcher dispatcher_;
+  destination_labels labels_;
 };
 
 }  // namespace flyball::detail
