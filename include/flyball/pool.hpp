@@ -225,4 +225,9 @@ class pool {
   std::shared_ptr<detail::scheduler> scheduler_;
 };
 
+// The metrics of several pools as one Prometheus scrape: `metrics_of({&reads, &writes})`. A pool
+// that is given twice appears once, and a later one with the same name as `name#2`. Throws
+// std::invalid_argument for a null pointer.
+[[nodiscard]] std::string metrics_of(const std::vector<const pool*>& pools);
+
 }  // namespace flyball
