@@ -54,7 +54,7 @@ tuner::tuner(scheduler& owner, std::size_t cores)
       saves_(owner, 1),
       state_(owner.settings().min_threads < owner.settings().max_threads ? control_.state()
                                                                          : control_state::steady) {
-  if (!owner.settings().trace_file.empty()) trace_.emplace(owner.settings(), now());
+  if (!owner.settings().trace_file.empty()) trace_.emplace(owner, now());
   owner.workers().start_at(control_.limit());
 }
 
@@ -130,7 +130,7 @@ void tuner::look() {
   steer(found, fixed);
 
   if (!fixed) explain_slowness(seen);
-  if (trace_) trace_->add(now(), seen, old_limit, state_, decisions_, *owner_->errors());
+  if (trace_) trace_->add(now(), seen, old_limit, state_, decisions_);
   for (const decision& made : std::exchange(decisions_, {})) announce(made);
   if (!fixed && clock::now() - saved_at_ > 1min) save_state();
 }
@@ -198,7 +198,7 @@ void tuner::steer(const crew_survey& found, bool fixed) {
     look_at(deadline_after(interval));
   } else {
     throughput_ = 0;
-    if (trace_) look_at(deadline_after(1s));
+    if (trace_) look_at(deadline_after(trace_->longest_rest(now())));
   }
 }
 
@@ -229,10 +229,9 @@ seconds tuner::child_cpu_since_last_look() {
 }
 
 void tuner::track_throughput(const observation& seen) {
-  constexpr seconds memory = 500ms;
   if (seen.elapsed <= seconds(0)) return;
   const double latest = static_cast<double>(seen.succeeded - seen.bad_items) / seen.elapsed.count();
-  throughput_ = std::lerp(latest, throughput_.load(), std::exp(-seen.elapsed / memory));
+  throughput_ = std::lerp(latest, throughput_.load(), std::exp(-seen.elapsed / throughput_memory));
 }
 
 void tuner::save_state() {
@@ -254,8 +253,8 @@ void tuner::finish() noexcept {
     save_state();
     if (!trace_) return;
     const observation last = owner_->workers().survey(control_.stuck_after(), cores_, 0s).seen;
-    trace_->add(now(), last, control_.limit(), state_, {}, *owner_->errors());
-    trace_->finish(now(), *owner_->errors());
+    trace_->add(now(), last, control_.limit(), state_, {});
+    trace_->finish(now());
     trace_.reset();
   });
 }
