@@ -4,6 +4,7 @@
 #include <array>
 #include <cmath>
 #include <ctime>
+#include <functional>
 #include <map>
 #include <string_view>
 
@@ -81,6 +82,26 @@ class timeline {
       made.points.push_back({sums.middle / sums.time, value(sums)});
     return made;
   }
+
+  [[nodiscard]] charts::series limits(std::string name, const trace_destination& one) const {
+    constexpr std::size_t few = 20;
+    std::map<std::size_t, bucket> readings;
+    for (const trace_destination::reading& at : one.readings) {
+      bucket& sums = readings[place_of(at.time.count(), points)];
+      sums.time += 1;
+      sums.middle += at.time.count();
+      sums.limit += at.limit;
+    }
+    charts::series made{
+        .name = std::move(name),
+        .points = {},
+        .style = readings.size() <= few ? charts::mark::line_and_dots : charts::mark::line};
+    for (const auto& [place, sums] : readings)
+      made.points.push_back({sums.middle / sums.time, sums.limit / sums.time});
+    return made;
+  }
+
+  void drop_bands() { bands_.clear(); }
 
   [[nodiscard]] std::string draw(std::string title, charts::axis y,
                                  std::vector<charts::series> lines) const {
@@ -191,9 +212,90 @@ std::string clock_time(seconds time) {
                      std::floor(100 * (time.count() - 60 * whole)) / 100);
 }
 
+std::string decision_row(const trace_decision& made) {
+  return fmt::format("<tr><td>{}<td style=\"background:{}\">{}<td>{}\n", clock_time(made.time),
+                     look_of(made.state).colour, look_of(made.state).meaning, escape(made.text));
+}
+
+// Keys often differ only at one end. The cuts fall between characters.
+std::string legend_name(std::size_t rank, const std::string& key) {
+  constexpr std::size_t each_end = 10;
+  if (key.size() <= 2 * each_end + 2) return fmt::format("{}. {}", rank, key);
+  const auto boundary = [&key](std::size_t at) {
+    while (at > 0 && (static_cast<unsigned char>(key[at]) & 0xc0U) == 0x80U) --at;
+    return at;
+  };
+  return fmt::format("{}. {}…{}", rank, key.substr(0, boundary(each_end)),
+                     key.substr(boundary(key.size() - each_end)));
+}
+
+using named_destination = std::pair<const std::string, trace_destination>;
+
+std::string destination_table(const std::vector<const named_destination*>& busiest) {
+  std::string html =
+      "<table class=\"counts\"><tr><th><th>destination<th>succeeded<th>failed<th>most queued"
+      "<th>highest limit<th>last limit\n";
+  for (std::size_t i = 0; i < busiest.size(); ++i) {
+    const auto& [key, one] = *busiest[i];
+    html +=
+        fmt::format("<tr><td>{}<td>{}<td>{:.0f}<td>{:.0f}<td>{:.0f}<td>{:.0f}<td>{:.0f}\n", i + 1,
+                    escape(key), one.succeeded, one.failed, one.most_queued,
+                    std::ranges::max(one.readings, {}, &trace_destination::reading::limit).limit,
+                    one.readings.back().limit);
+  }
+  return html + "</table>\n";
+}
+
+std::string destination_charts(const trace& recorded,
+                               const std::vector<const named_destination*>& busiest) {
+  constexpr std::size_t per_chart = 4;
+  timeline time(recorded);
+  time.drop_bands();
+  std::string html;
+  for (std::size_t first = 0; first < busiest.size(); first += per_chart) {
+    std::vector<charts::series> lines;
+    for (std::size_t i = first; i < std::min(first + per_chart, busiest.size()); ++i)
+      lines.push_back(time.limits(legend_name(i + 1, busiest[i]->first), busiest[i]->second));
+    html += time.draw("Limit of each destination", {"tasks"}, std::move(lines));
+  }
+  return html;
+}
+
+std::string destination_section(const trace& recorded) {
+  constexpr std::size_t most_shown = 20;
+  std::vector<const named_destination*> busiest;
+  for (const named_destination& one : recorded.destinations) {
+    if (!one.second.readings.empty()) busiest.push_back(&one);
+  }
+  if (busiest.empty()) return "";
+  std::ranges::stable_sort(busiest, std::ranges::greater(), [](const named_destination* one) {
+    return one->second.succeeded + one->second.failed;
+  });
+  std::string html = "<h2>Busiest destinations</h2>\n<p>";
+  if (busiest.size() > most_shown) {
+    html += fmt::format("These are {} of the {} in the trace. ", most_shown, busiest.size());
+    busiest.resize(most_shown);
+  }
+  html += "The figures are from the moments at which each was among the busiest.</p>\n" +
+          destination_table(busiest) + destination_charts(recorded, busiest);
+  for (const named_destination* named : busiest) {
+    const auto& [key, one] = *named;
+    if (one.decisions.empty()) continue;
+    html += fmt::format("<details><summary>Decisions for {}", escape(key));
+    if (one.decision_count > one.decisions.size())
+      html += fmt::format(": the last {} of {}", one.decisions.size(), one.decision_count);
+    html += "</summary><table>\n";
+    for (const trace_decision& made : one.decisions) html += decision_row(made);
+    html += "</table></details>\n";
+  }
+  return html;
+}
+
 std::string decision_list(const trace& recorded) {
   constexpr std::size_t per_section = 200;
   const std::deque<trace_decision>& all = recorded.decisions;
+  if (all.empty() && !recorded.destinations.empty())
+    return "<p>None for tasks without a destination.</p>\n";
   if (all.empty())
     return "<p>None: the size was fixed, or the pool had too little work to learn from.</p>\n";
   std::string html;
@@ -206,11 +308,7 @@ std::string decision_list(const trace& recorded) {
     html +=
         fmt::format("<details{}><summary>{} to {}</summary><table>\n", first == 0 ? " open" : "",
                     clock_time(all[first].time), clock_time(all[end - 1].time));
-    for (std::size_t i = first; i < end; ++i) {
-      html += fmt::format("<tr><td>{}<td style=\"background:{}\">{}<td>{}\n",
-                          clock_time(all[i].time), look_of(all[i].state).colour,
-                          look_of(all[i].state).meaning, escape(all[i].text));
-    }
+    for (std::size_t i = first; i < end; ++i) html += decision_row(all[i]);
     html += "</table></details>\n";
   }
   return html;
@@ -229,11 +327,13 @@ constexpr std::string_view page_head = R"(<!doctype html>
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
 <style>
 body { font: 15px/1.5 sans-serif; color: #222; background: #fff; max-width: 900px; margin: 2em auto; padding: 0 1em }
-h1 { overflow-wrap: anywhere }
+h1, summary { overflow-wrap: anywhere }
 svg { display: block; max-width: 100%; height: auto }
 table { border-collapse: collapse }
 td { padding: 1px 10px; vertical-align: top; font-variant-numeric: tabular-nums }
 td:nth-child(2), .key span { white-space: nowrap }
+.counts th, .counts td { padding: 1px 10px; text-align: right }
+.counts :nth-child(2):is(th, td) { text-align: left; white-space: normal; overflow-wrap: anywhere }
 .key i { display: inline-block; width: 1em; height: 1em; margin: 0 .4em -.15em .8em; border: 1px solid #999 }
 .note { background: #fdf0c2; padding: .4em .8em }
 </style>
@@ -274,6 +374,7 @@ std::string report_page(const trace& recorded, const std::vector<charts::point>&
     html += "<h2>Over time</h2>\n" + charts_over_time(recorded, utilization);
     html += "<h2>Threads and throughput</h2>\n" + measured_curve(recorded);
   }
+  html += destination_section(recorded);
   return html + "<h2>Decisions</h2>\n" + decision_list(recorded) + "</html>\n";
 }
 

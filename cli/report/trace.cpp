@@ -89,7 +89,28 @@ class trace_parser {
       read_.decisions.push_back(
           {seconds(amount(record, "time")), record.at("state"), record.at("text")});
       if (++read_.decision_count > trace::most_decisions_kept) read_.decisions.pop_front();
+    } else if (type == "destination") {
+      take_reading(record, read_.destinations[record.at("destination")]);
+    } else if (type == "destination_decision") {
+      trace_destination& one = read_.destinations[record.at("destination")];
+      one.decisions.push_back(
+          {seconds(amount(record, "time")), record.at("state"), record.at("text")});
+      if (++one.decision_count > trace_destination::most_decisions_kept) one.decisions.pop_front();
     }
+  }
+
+  void take_reading(const nlohmann::json& record, trace_destination& one) const {
+    const trace_destination::reading now{.time = seconds(amount(record, "time")),
+                                         .limit = amount(record, "limit"),
+                                         .succeeded = amount(record, "total_succeeded"),
+                                         .failed = amount(record, "total_failed")};
+    trace_destination::reading before;
+    if (!one.readings.empty()) before = one.readings.back();
+    if (now.succeeded < before.succeeded || now.failed < before.failed) before = {};
+    one.succeeded += now.succeeded - before.succeeded;
+    one.failed += now.failed - before.failed;
+    one.most_queued = std::max(one.most_queued, amount(record, "queued"));
+    one.readings.push_back(now);
   }
 
   std::string file_;
@@ -104,6 +125,9 @@ class trace_parser {
 seconds trace::length() const {
   seconds last = decisions.empty() ? seconds(0) : decisions.back().time;
   for (const trace_sample& one : samples) last = std::max(last, one.end);
+  for (const auto& [key, one] : destinations) {
+    if (!one.readings.empty()) last = std::max(last, one.readings.back().time);
+  }
   return last;
 }
 

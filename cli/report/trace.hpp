@@ -4,6 +4,8 @@
 #include <cstdint>
 #include <deque>
 #include <filesystem>
+#include <list>
+#include <map>
 #include <string>
 #include <vector>
 
@@ -28,6 +30,23 @@ struct trace_decision {
   std::string text;
 };
 
+struct trace_destination {
+  struct reading {
+    seconds time{0};
+    double limit = 0;
+    double succeeded = 0;  // since the pool last forgot it
+    double failed = 0;
+  };
+  static constexpr std::size_t most_decisions_kept = 200;
+
+  std::vector<reading> readings;
+  double succeeded = 0;
+  double failed = 0;
+  double most_queued = 0;
+  std::list<trace_decision> decisions;  // the latest
+  std::uint64_t decision_count = 0;
+};
+
 struct trace {
   static constexpr std::size_t most_decisions_kept = 50'000;
 
@@ -36,6 +55,7 @@ struct trace {
   std::vector<trace_sample> samples;
   std::deque<trace_decision> decisions;  // the latest
   std::uint64_t decision_count = 0;
+  std::map<std::string, trace_destination> destinations;
   bool cut_off = false;  // the last line is incomplete
 
   [[nodiscard]] seconds length() const;

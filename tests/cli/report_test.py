@@ -11,6 +11,7 @@ from harness import FIXTURES, CommandTest
 
 TRACE = (FIXTURES / "trace-v1.jsonl").read_text()
 RECORDS = [json.loads(line) for line in TRACE.splitlines()]
+KEYED = [json.loads(line) for line in (FIXTURES / "trace-v1-destinations.jsonl").read_text().splitlines()]
 MARKUP = """</title></h1><script>document.title='run'</script><img src=x onerror="alert(1)">&amp;"""
 
 
@@ -81,6 +82,43 @@ class Report(CommandTest):
         self.assertEqual((page["h1"], page["title"][0], page["td"][2].strip()), ([MARKUP], f"flyball: {MARKUP}", MARKUP))
         self.assertEqual(len(page["svg"]), 5)
         self.assertFalse({"script", "img"} & set(page))
+
+    def report_of(self, records):
+        got, html = self.report("\n".join(map(json.dumps, records)))
+        cells = [text.strip() for text in Page(html.partition('class="counts">')[2].partition("</table>")[0]).texts.get("td", [])]
+        return got, html, [cells[at:at + 7] for at in range(0, len(cells), 7)]
+
+    def test_shows_the_busiest_destinations(self):
+        self.assertNotIn("destination", self.report(TRACE)[1])
+        got, html, rows = self.report_of(KEYED)
+        last = {one["destination"]: one for one in KEYED if one["type"] == "destination"}
+        wanted = sorted(last.values(), key=lambda one: -one["total_succeeded"] - one["total_failed"])
+        self.assertEqual([[*row[1:4], row[6]] for row in rows],
+                         [[str(one[key]) for key in ("destination", "total_succeeded", "total_failed", "limit")] for one in wanted])
+        self.assertEqual((got["succeeded"], got["decisions"]), (sum(one["total_succeeded"] for one in wanted), 0))
+        page = Page(html).texts
+        self.assertIn("Limit of each destination", page["title"])
+        self.assertLessEqual({one["text"] for one in KEYED if "text" in one}, {text.strip() for text in page["td"]})
+        self.assertNotRegex(html, r"nan|inf\b")
+
+    def test_a_destination_that_was_forgotten_keeps_its_counts(self):
+        line = next(one for one in KEYED if one["type"] == "destination")
+        readings = [{**line, "time": n, "total_succeeded": count, "total_failed": 0} for n, count in enumerate([5, 9, 2, 3])]
+        self.assertEqual(self.report_of([KEYED[0], *readings])[2][0][2], "12")
+
+    def test_many_destinations_make_a_small_page(self):
+        line = next(one for one in KEYED if one["type"] == "destination")
+        many = [{**line, "time": n, "destination": f"key {n % 50}", "total_succeeded": n} for n in range(30_000)]
+        _, html, rows = self.report_of([KEYED[0], *many])
+        self.assertEqual((len(rows), rows[0][1]), (20, "key 49"))
+        self.assertLess(len(html), 200_000)
+
+    def test_keys_stay_text(self):
+        for key in (MARKUP, "<script>", "a" + "é" * 40 + "b"):
+            _, html, rows = self.report_of([{**one, "destination": key} for one in KEYED])
+            page = Page(html).texts
+            self.assertEqual((rows[0][1], page["summary"]), (key, [f"Decisions for {key}"]))
+            self.assertFalse({"script", "img"} & set(page))
 
     def test_bad_input_is_one_line_and_status_2(self):
         head, _, rest = TRACE.partition("\n")
