@@ -61,7 +61,7 @@ struct decision {
   double gain = 0;
   double needed_gain = 0;
 
-  // The key whose limit this is; empty for the pool's or the limiter's own.
+  // The key whose limit this is; empty for the pool's or the limiter's own, and for the empty key.
   std::string destination{};
 
   friend bool operator==(const decision&, const decision&) = default;

@@ -52,14 +52,17 @@ void check(const destination& where) {
 destination_table::destination_table(table_options options, token_bucket& overall)
     : options_(std::move(options)),
       overall_(&overall),
-      shared_(options_.tuning, options_.wall_offset) {
+      shared_(options_.tuning, options_.first_shared, options_.wall_offset) {
   require(options_.each.max_limit >= 1, "each_destination.max_limit must be at least 1");
   static_cast<void>(token_bucket(options_.each.rate, "each_destination.rate"));
 }
 
 destination_table::~destination_table() = default;
 
-void destination_table::set_most_running(std::size_t most) { options_.most_running = most; }
+void destination_table::set_bounds(std::size_t least, std::size_t most) {
+  shared_.set_least(least);
+  options_.most_running = most;
+}
 
 void destination_table::add(waiter& one, const destination& where, bool urgent,
                             clock::time_point now) {
@@ -220,7 +223,7 @@ clock::time_point destination_table::let_time_pass(entry& one, clock::time_point
     one.tuned->look_if_due(now);
   } else if (one.running > 0 && !one.waiters.empty() && now >= next_look(one)) {
     const std::size_t old_limit = one.limit();
-    one.moved_at = now;
+    set_running(one, one.running, now);
     if (one.running >= old_limit) one.climb.break_silence();
     announce(one, old_limit, decision_reason::no_completions, now);
   }
@@ -312,6 +315,8 @@ std::optional<destination_slot> destination_table::start(waiter& one, clock::tim
 
 void destination_table::set_running(entry& one, std::size_t running, clock::time_point now) {
   totals_.set_running(totals_.running() + running - one.running, now);
+  if (!one.tuned)
+    one.climb.add_busy(static_cast<double>(one.running) * seconds(now - one.moved_at));
   one.running = running;
   one.moved_at = now;
   if (one.tuned) one.tuned->set_running(running, now);

@@ -30,6 +30,7 @@ struct table_options {
   destination_options each{};
   flyball::tuning tuning{};
   std::size_t most_running = 1;  // over all destinations; the owner enforces it
+  std::size_t first_shared = 0;  // where the shared limit starts; 0 leaves it to the table
   std::size_t cores = 1;         // for work that is reported to have computed
   moment wall_offset{0};         // from the steady clock to Unix time
   // Gets each destination's decisions, from within the table's calls.
@@ -84,7 +85,8 @@ class destination_table : pinned {
   [[nodiscard]] overshoot_log::blame blame(std::string_view key, clock::time_point failed_at) const;
   [[nodiscard]] bool spend_retry(std::string_view key);
 
-  void set_most_running(std::size_t most);
+  // The shared limit never goes below `least`.
+  void set_bounds(std::size_t least, std::size_t most);
   [[nodiscard]] std::size_t most_running() const { return options_.most_running; }
   [[nodiscard]] std::size_t running() const { return totals_.running(); }
   [[nodiscard]] std::size_t waiting() const { return waiting_; }

@@ -65,9 +65,10 @@ void first_climb::add(std::size_t company, seconds duration) {
   levels_.resize(std::max(levels_.size(), number + 1));
   levels_[number] += {
       .count = 1, .company = real(company), .time = duration, .roots = std::sqrt(duration.count())};
+  ++ended_;
+  estimate_unloaded();
   while (!knee_ && judge()) {
   }
-  estimate_unloaded();
 }
 
 double first_climb::variance() const {
@@ -94,6 +95,24 @@ void first_climb::estimate_unloaded() {
   }
 }
 
+void first_climb::end_at(double carried) {
+  knee_ = bounds{.most = top()}.fit(carried + staffing * std::sqrt(std::max(carried - 1, 0.0)));
+}
+
+// A service that lets some wait and serves others at once shows no queue in the tasks that end.
+// Slot time does. That is up to twice too high while the first round of a stage is under way, and
+// variable tasks need a wider margin.
+bool first_climb::has_stopped_paying(const level& below) {
+  if (stage_ == 0 || blind_load_ > top() || ended_ < std::max(unseen_tail, real(top()) / 2))
+    return false;
+  const double inflation = busy_ / ended_ / std::max(unloaded_, below.time / below.count);
+  if (inflation <
+      (2 + variance()) * (1 + caution * std::sqrt(variance() * (1 / ended_ + 1 / below.count))))
+    return false;
+  end_at(real(top()) / inflation);
+  return true;
+}
+
 bool first_climb::judge() {
   if (stage_ >= levels_.size()) return false;
   const level& now = levels_[stage_];
@@ -109,17 +128,19 @@ bool first_climb::judge() {
       revisits_ = below.count < now.count;
       if (errors < proof_of_queue * (1 + caution / (now.count + below.count - real(stage_))))
         return false;
-      const double carried = now.company * (below.time / below.count) / now.time;
-      knee_ = bounds{.most = top()}.fit(carried + staffing * std::sqrt(std::max(carried - 1, 0.0)));
+      end_at(now.company * (below.time / below.count) / now.time);
       return false;
     }
   }
   revisits_ = false;
+  if (has_stopped_paying(below)) return false;
   if (top() == most_) {
     knee_ = most_;
     return false;
   }
   ++stage_;
+  busy_ = seconds(0);
+  ended_ = 0;
   return true;
 }
 

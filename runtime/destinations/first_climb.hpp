@@ -19,6 +19,8 @@ class first_climb {
 
   // A success that began as one of `company` running tasks.
   void add(std::size_t company, seconds duration);
+  // Slot time, also of tasks that have not ended.
+  void add_busy(seconds time) { busy_ += time; }
   // How long a silence may last before the load doubles without evidence.
   [[nodiscard]] seconds longest_silence(seconds patience) const;
   void break_silence();
@@ -50,10 +52,14 @@ class first_climb {
   void estimate_unloaded();
   // Returns whether it has gone up a level.
   bool judge();
+  [[nodiscard]] bool has_stopped_paying(const level& below);
+  void end_at(double carried);
 
   std::size_t most_;
   std::vector<level> levels_;
   std::size_t stage_ = 0;
+  seconds busy_{0};  // in this stage
+  double ended_ = 0;
   std::size_t blind_load_ = 0;  // given to a silence
   std::size_t instants_ = 0;    // in a row
   bool revisits_ = false;       // the level below, for more samples

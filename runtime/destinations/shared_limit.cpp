@@ -20,12 +20,20 @@ constexpr double some_queue = 1.2;
 
 }  // namespace
 
-shared_limit::shared_limit(const tuning& parameters, moment wall_offset)
-    : parameters_(parameters), wall_offset_(wall_offset), tuned_(fresh(std::nullopt)) {}
+shared_limit::shared_limit(const tuning& parameters, std::size_t first, moment wall_offset)
+    : parameters_(parameters),
+      wall_offset_(wall_offset),
+      tuned_(fresh(first > 0 ? first : widest_narrow, std::nullopt)) {}
 
-tuned_limit shared_limit::fresh(std::optional<learned_state> start) const {
-  return {{.max_limit = destination_options().max_limit,
-           .initial_limit = widest_narrow,
+void shared_limit::set_least(std::size_t least) {
+  tuned_.control().set_bounds(least, destination_options().max_limit);
+  least_ = least;
+}
+
+tuned_limit shared_limit::fresh(std::size_t first, std::optional<learned_state> start) const {
+  return {{.min_limit = least_,
+           .max_limit = destination_options().max_limit,
+           .initial_limit = first,
            .tuning = parameters_,
            .warm_start = start},
           wall_offset_};
@@ -103,7 +111,8 @@ void shared_limit::note_success(destination_entry& one, seconds duration, std::s
   if (!std::exchange(all_queued_, all_queue) || !all_queue || coupled_) return;
   try {
     const std::size_t covered = tuned_.running();
-    tuned_ = fresh(learned_state{.limit = bounds{.most = running}.fit(real(running) / inflation_)});
+    tuned_ =
+        fresh(1, learned_state{.limit = bounds{.most = running}.fit(real(running) / inflation_)});
     tuned_.set_running(covered, now);
     coupled_ = true;
     refuted_at_ = (running + tuned_.control().limit()) / 2;

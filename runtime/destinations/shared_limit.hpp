@@ -19,7 +19,9 @@ namespace flyball::detail {
 
 class shared_limit {
  public:
-  shared_limit(const tuning& parameters, moment wall_offset);
+  shared_limit(const tuning& parameters, std::size_t first, moment wall_offset);
+
+  void set_least(std::size_t least);
 
   [[nodiscard]] bool covers(const destination_entry& one, clock::time_point now) const;
   [[nodiscard]] bool has_room() const { return tuned_.running() < tuned_.control().limit(); }
@@ -45,11 +47,12 @@ class shared_limit {
     std::size_t queuing = 0;  // of those
   };
 
-  [[nodiscard]] tuned_limit fresh(std::optional<learned_state> start) const;
+  [[nodiscard]] tuned_limit fresh(std::size_t first, std::optional<learned_state> start) const;
   void set_share(destination_entry& one, std::size_t share, clock::time_point now);
 
   tuning parameters_;
   moment wall_offset_;
+  std::size_t least_ = 1;
   tuned_limit tuned_;
   // From the one that has been silent for longest.
   destination_entry::list_by<&destination_entry::in_shared> sharers_;

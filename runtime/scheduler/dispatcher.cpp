@@ -30,10 +30,13 @@ dispatcher::dispatcher(scheduler& owner, std::size_t cores)
       table_({.each = owner.settings().each_destination,
               .tuning = owner.settings().tuning,
               .most_running = owner.settings().max_threads,
+              .first_shared = owner.settings().initial_threads,
               .cores = cores,
               .wall_offset = steady_to_unix_time(),
               .on_decision = [this](const decision& made) { announce(made); }},
-             owner.rate()) {}
+             owner.rate()) {
+  table_.set_bounds(owner.settings().min_threads, owner.settings().max_threads);
+}
 
 // What can be refused is started before anything is accepted.
 void dispatcher::prepare() {
@@ -365,9 +368,10 @@ bool dispatcher::is_jammed() const {
   return on_threads_ == 0 && owner_->workers().lacks_threads();
 }
 
-void dispatcher::set_max_threads(std::size_t most) {
-  const lock guard(mutex_);
-  table_.set_most_running(most);
+void dispatcher::set_bounds(std::size_t min_threads, std::size_t max_threads) {
+  lock guard(mutex_);
+  table_.set_bounds(min_threads, max_threads);
+  arrange(std::move(guard));
 }
 
 void dispatcher::fill(stats& figures) const {

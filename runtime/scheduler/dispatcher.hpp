@@ -88,13 +88,13 @@ class dispatcher final : public alarm {
   [[nodiscard]] destination_survey survey(std::size_t most,
                                           const std::vector<std::string>& named) const;
   [[nodiscard]] observation take_totals();
-  // Of a pool that is traced: the latest that have not been taken.
+  // Of a pool that is traced: up to a thousand since the last call.
   [[nodiscard]] std::vector<decision> take_decisions();
 
   // Whether every thread waits for other tasks, so that nothing can make room.
   [[nodiscard]] bool is_jammed() const;
 
-  void set_max_threads(std::size_t most);
+  void set_bounds(std::size_t min_threads, std::size_t max_threads);
   // After some of the pool's rate has been given back.
   void reconsider() noexcept;
   void turn_away_producers();

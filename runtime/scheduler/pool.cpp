@@ -82,7 +82,7 @@ void pool::resume() { checked(scheduler_)->workers().set_paused(false); }
 void pool::resize(std::size_t min_threads, std::size_t max_threads) {
   const std::shared_ptr<detail::scheduler> owner = checked(scheduler_);
   owner->workers().set_bounds(min_threads, max_threads);
-  owner->destinations().set_max_threads(max_threads);
+  owner->destinations().set_bounds(min_threads, max_threads);
 }
 
 void pool::shutdown(shutdown_mode mode) {

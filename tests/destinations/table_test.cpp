@@ -67,6 +67,19 @@ TEST(DestinationTable, ThoseThatComputeShareTheCoresUntilTheyWait) {
   EXPECT_GT(web.hosts[2].ended, 1000);
 }
 
+TEST(FirstClimb, EndsThoughAnUnfairServiceShowsNoQueue) {
+  for (const std::size_t slots : {2, 10, 100}) {
+    detail::first_climb climb(100'000);
+    while (!climb.knee()) {
+      const std::size_t load = climb.load();
+      ASSERT_LE(load, 6 * slots);
+      climb.add_busy(seconds(50ms) * load / std::min(load, slots));
+      climb.add(load, 50ms);
+    }
+    EXPECT_NEAR(*climb.knee(), slots, 0.3 * slots);
+  }
+}
+
 TEST(DestinationTable, SlowTasksWidenBeforeAnyHasEnded) {
   simulated_hosts web(on_threads(1024));
   web.hosts.push_back({.backend = web.add_backend(100), .service = 30s});
