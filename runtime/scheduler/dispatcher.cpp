@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <chrono>
+#include <cmath>
 #include <optional>
 #include <utility>
 
@@ -24,14 +25,18 @@ class dispatcher::runner : public rate_free_ticket {
   dispatcher* owner_;
 };
 
-dispatcher::dispatcher(scheduler& owner)
+dispatcher::dispatcher(scheduler& owner, std::size_t cores)
     : owner_(&owner),
       table_({.each = owner.settings().each_destination,
               .tuning = owner.settings().tuning,
               .most_running = owner.settings().max_threads,
+              .first_shared = owner.settings().initial_threads,
+              .cores = cores,
               .wall_offset = steady_to_unix_time(),
               .on_decision = [this](const decision& made) { announce(made); }},
-             owner.rate()) {}
+             owner.rate()) {
+  table_.set_bounds(owner.settings().min_threads, owner.settings().max_threads);
+}
 
 // What can be refused is started before anything is accepted.
 void dispatcher::prepare() {
@@ -41,6 +46,7 @@ void dispatcher::prepare() {
   owner_->timers().start();
   if (!now.staffed()) owner_->workers().staff();
   in_use_ = true;
+  if (!owner_->settings().trace_file.empty()) owner_->steering().look_now();
 }
 
 void dispatcher::post(task&& work, const destination& where, const void* whole, entry how) {
@@ -90,7 +96,7 @@ void dispatcher::await_room(lock& guard) {
   const bool own = owner_->own_worker() != nullptr;
   if (self == nullptr ? role_of_this_thread() != thread_role::foreign : jammed_at_ == departed_)
     return;
-  if (own && (!owner_->workers().has_others() || std::exchange(own_task_waits_, true))) return;
+  if (own && (!owner_->workers().has_others() || owner_->task_awaits_room().exchange(true))) return;
 
   std::optional<blocking_scope> stand_in;
   guard.unlock();
@@ -99,6 +105,7 @@ void dispatcher::await_room(lock& guard) {
   ++producers_;
   for (const clock::time_point began = clock::now(); is_full();) {
     if (owner_->workers().count().closed() || (self != nullptr && self->is_asked_to_stop())) break;
+    if (own && on_threads_ == 0 && owner_->workers().lacks_threads()) break;
     if (self != nullptr && clock::now() - began > 1s) {
       jammed_at_ = departed_;
       break;
@@ -107,7 +114,7 @@ void dispatcher::await_room(lock& guard) {
   }
   --producers_;
   if (!own) return;
-  own_task_waits_ = false;
+  owner_->task_awaits_room() = false;
   guard.unlock();
   stand_in.reset();
   guard.lock();
@@ -167,28 +174,30 @@ void dispatcher::cancel_jobs(lock guard, job_list& jobs) noexcept {
 void dispatcher::serve(worker& self) {
   self.frame().booked = true;
   const blocking_scope off_the_limit;
+  wait_detector waits;
   lock guard(mutex_);
   has_ticket_ = false;
   do {
     destination_waiter* const next = table_.next(clock::now());
     // NOLINTNEXTLINE(*-static-cast-downcast): all of them are jobs
-    if (next == nullptr || !run(static_cast<job&>(*next), self, guard)) break;
+    if (next == nullptr || !run(static_cast<job&>(*next), self, waits, guard)) break;
   } while (owner_->workers().count().slots() > 0);
   arrange(std::move(guard));
 }
 
 bool dispatcher::run_part_of(const void* whole, worker& self) {
+  wait_detector waits;
   lock guard(mutex_);
   const auto parts = jobs_.find(whole);
   if (parts == jobs_.end()) return false;
   static_cast<void>(table_.next(clock::now()));
   const bool ran =
-      std::ranges::any_of(parts->second, [&](job& one) { return run(one, self, guard); });
+      std::ranges::any_of(parts->second, [&](job& one) { return run(one, self, waits, guard); });
   arrange(std::move(guard));
   return ran;
 }
 
-bool dispatcher::run(job& one, worker& self, lock& guard) {
+bool dispatcher::run(job& one, worker& self, wait_detector& waits, lock& guard) {
   std::optional<destination_slot> slot =
       owner_->stopped() ? std::nullopt : table_.start(one, clock::now());
   if (!slot) return false;
@@ -199,18 +208,28 @@ bool dispatcher::run(job& one, worker& self, lock& guard) {
   handover();
   const std::optional<outcome> result = self.run_destined(mine->work, current);
   mine.reset();
+  const bool computed = waits.has_only_computed(clock::now() - slot->began);
   guard = lock(mutex_);
   --on_threads_;
-  if (!current.detached) end(*slot, result);
+  if (!current.detached) end(*slot, result, computed);
   return true;
 }
 
-void dispatcher::end(const destination_slot& slot, std::optional<outcome> result) {
-  if (result) {
-    table_.finish(slot, *result, clock::now());
-  } else {
-    table_.abandon(slot, clock::now());
+void dispatcher::end(const destination_slot& slot, std::optional<outcome> result, bool computed) {
+  const clock::time_point now = clock::now();
+  if (!result) {
+    table_.abandon(slot, now);
+    return;
   }
+  table_.finish(slot, *result, now, computed);
+  ++(result == outcome::success ? all_succeeded_ : all_failed_);
+  if (result != outcome::success) return;
+  throughput_ = throughput(now) + 1 / throughput_memory.count();
+  succeeded_at_ = now;
+}
+
+double dispatcher::throughput(clock::time_point now) const {
+  return throughput_ * std::exp((succeeded_at_ - now) / throughput_memory);
 }
 
 void dispatcher::finish(const destination_slot& slot, std::optional<outcome> result) noexcept {
@@ -220,7 +239,7 @@ void dispatcher::finish(const destination_slot& slot, std::optional<outcome> res
   } else {
     owner_->count_cancelled(1);
   }
-  end(slot, result);
+  end(slot, result, false);
   arrange(std::move(guard));
 }
 
@@ -318,6 +337,21 @@ std::vector<destination_stats> dispatcher::busiest(std::size_t most) const {
   return table_.busiest(most, clock::now());
 }
 
+destination_survey dispatcher::survey(std::size_t most,
+                                      const std::vector<std::string>& named) const {
+  const lock guard(mutex_);
+  const clock::time_point now = clock::now();
+  destination_survey found{.busiest = table_.busiest(most, now),
+                           .named = {},
+                           .all = {.running = table_.running(),
+                                   .queued = table_.waiting(),
+                                   .succeeded = all_succeeded_,
+                                   .failed = all_failed_},
+                           .most_running = table_.most_running()};
+  for (const std::string& key : named) found.named.push_back(table_.find(key, now));
+  return found;
+}
+
 observation dispatcher::take_totals() {
   const lock guard(mutex_);
   return table_.take_totals(clock::now());
@@ -328,9 +362,16 @@ std::vector<decision> dispatcher::take_decisions() {
   return std::exchange(decisions_, {});
 }
 
-void dispatcher::set_max_threads(std::size_t most) {
+bool dispatcher::is_jammed() const {
+  if (!in_use()) return false;
   const lock guard(mutex_);
-  table_.set_most_running(most);
+  return on_threads_ == 0 && owner_->workers().lacks_threads();
+}
+
+void dispatcher::set_bounds(std::size_t min_threads, std::size_t max_threads) {
+  lock guard(mutex_);
+  table_.set_bounds(min_threads, max_threads);
+  arrange(std::move(guard));
 }
 
 void dispatcher::fill(stats& figures) const {
@@ -342,6 +383,7 @@ void dispatcher::fill(stats& figures) const {
   figures.running += table_.running();
   figures.succeeded += succeeded_;
   figures.failed += failed_;
+  figures.throughput += throughput(clock::now());
 }
 
 }  // namespace flyball::detail

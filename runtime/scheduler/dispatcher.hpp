@@ -14,6 +14,7 @@
 #include <memory>
 #include <mutex>
 #include <optional>
+#include <string>
 #include <string_view>
 #include <unordered_map>
 #include <vector>
@@ -25,6 +26,7 @@
 
 #include "destinations/destination_table.hpp"
 #include "scheduler/timer_service.hpp"
+#include "scheduler/wait_detector.hpp"
 
 namespace flyball::detail {
 
@@ -36,10 +38,18 @@ struct task_frame;
 struct destined_run {
   destination_slot* slot = nullptr;  // null once it has let go of one that it detached
   const task_frame* frame = nullptr;
-  int blocking_depth = 0;  // the worker's, while the task itself does not wait
+  int waits = 0;  // blocking scopes and turns that are open inside it
   clock::time_point stepped_aside{};
   bool includes_nested = false;  // what it runs in place are its own attempts
   bool detached = false;         // it has taken the slot along, and will call finish()
+};
+
+// A pool's destinations at one moment.
+struct destination_survey {
+  std::vector<destination_stats> busiest;
+  std::vector<std::optional<destination_stats>> named;  // nothing for one that is forgotten
+  destination_stats all;  // the sums of the tasks, with those of forgotten destinations
+  std::size_t most_running = 0;
 };
 
 class dispatcher final : public alarm {
@@ -48,7 +58,7 @@ class dispatcher final : public alarm {
   enum class entry : std::uint8_t { waits_for_room, exceeds, urgent };
 
   // Throws std::invalid_argument naming a bad option.
-  explicit dispatcher(scheduler& owner);
+  dispatcher(scheduler& owner, std::size_t cores);
 
   [[nodiscard]] bool in_use() const { return in_use_.load(std::memory_order_relaxed); }
 
@@ -75,11 +85,16 @@ class dispatcher final : public alarm {
   [[nodiscard]] bool spend_retry(std::string_view key);
   [[nodiscard]] std::size_t running() const;
   [[nodiscard]] std::vector<destination_stats> busiest(std::size_t most) const;
+  [[nodiscard]] destination_survey survey(std::size_t most,
+                                          const std::vector<std::string>& named) const;
   [[nodiscard]] observation take_totals();
-  // Of a pool that is traced: the latest that have not been taken.
+  // Of a pool that is traced: up to a thousand since the last call.
   [[nodiscard]] std::vector<decision> take_decisions();
 
-  void set_max_threads(std::size_t most);
+  // Whether every thread waits for other tasks, so that nothing can make room.
+  [[nodiscard]] bool is_jammed() const;
+
+  void set_bounds(std::size_t min_threads, std::size_t max_threads);
   // After some of the pool's rate has been given back.
   void reconsider() noexcept;
   void turn_away_producers();
@@ -106,8 +121,9 @@ class dispatcher final : public alarm {
   void cancel_jobs(lock guard, job_list& jobs) noexcept;
   void serve(worker& self);
   // Returns false if it may not start. The lock is released meanwhile.
-  bool run(job& one, worker& self, lock& guard);
-  void end(const destination_slot& slot, std::optional<outcome> result);
+  bool run(job& one, worker& self, wait_detector& waits, lock& guard);
+  void end(const destination_slot& slot, std::optional<outcome> result, bool computed);
+  [[nodiscard]] double throughput(clock::time_point now) const;
   // After any change: queues a ticket or sets the alarm.
   void arrange(lock guard) noexcept;
   void set_alarm(clock::time_point when) noexcept;
@@ -125,11 +141,14 @@ class dispatcher final : public alarm {
   std::size_t on_threads_ = 0;
   std::uint64_t succeeded_ = 0;  // of the detached
   std::uint64_t failed_ = 0;
+  std::uint64_t all_succeeded_ = 0;
+  std::uint64_t all_failed_ = 0;
+  double throughput_ = 0;  // as of the last success
+  clock::time_point succeeded_at_;
   std::vector<decision> decisions_;
 
   std::condition_variable room_;
   std::size_t producers_ = 0;  // that wait for it
-  bool own_task_waits_ = false;
   std::uint64_t departed_ = 0;
   std::uint64_t jammed_at_ = ~std::uint64_t{0};
 };

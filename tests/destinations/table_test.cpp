@@ -52,6 +52,34 @@ TEST(DestinationTable, HostsOnOneBottleneckDoNotOutbidEachOther) {
   }
 }
 
+TEST(DestinationTable, ThoseThatComputeShareTheCoresUntilTheyWait) {
+  simulated_hosts web({.most_running = 1024, .cores = 4});
+  web.hosts.resize(4, {.backend = web.add_backend(100), .service = 5ms, .computes = true});
+  web.hosts[3].computes = false;
+  for (std::size_t i = 0; i < 4; ++i) web.post(i, 20000);
+  web.run(500ms);
+  EXPECT_EQ(web.hosts[0].running + web.hosts[1].running + web.hosts[2].running, 4);
+  EXPECT_GT(web.hosts[3].running, 50);
+  web.hosts[0].hangs = true;
+  web.hosts[1].computes = false;
+  web.run(20s);
+  EXPECT_EQ(web.hosts[1].ended, 20000);
+  EXPECT_GT(web.hosts[2].ended, 1000);
+}
+
+TEST(FirstClimb, EndsThoughAnUnfairServiceShowsNoQueue) {
+  for (const std::size_t slots : {2, 10, 100}) {
+    detail::first_climb climb(100'000);
+    while (!climb.knee()) {
+      const std::size_t load = climb.load();
+      ASSERT_LE(load, 6 * slots);
+      climb.add_busy(seconds(50ms) * load / std::min(load, slots));
+      climb.add(load, 50ms);
+    }
+    EXPECT_NEAR(*climb.knee(), slots, 0.3 * slots);
+  }
+}
+
 TEST(DestinationTable, SlowTasksWidenBeforeAnyHasEnded) {
   simulated_hosts web(on_threads(1024));
   web.hosts.push_back({.backend = web.add_backend(100), .service = 30s});
@@ -114,6 +142,11 @@ class DestinationMemory : public testing::Test {
   detail::token_bucket overall_{{}, "rate"};
   detail::destination_table table_{on_threads(8), overall_};
 };
+
+TEST_F(DestinationMemory, KeepsManyRetryAfters) {
+  for (int i = 0; i < 3000; ++i) ASSERT_TRUE(visit(std::to_string(i), 1min));
+  for (int i = 0; i < 3000; ++i) ASSERT_FALSE(visit(std::to_string(i)));
+}
 
 TEST_F(DestinationMemory, ForgetsIdleKeysButNotARetryAfter) {
   ASSERT_TRUE(visit("held", 1h));
