@@ -41,7 +41,7 @@ def cells(requests: list[Request], rate: int, paths: int) -> str:
     first = min(started for started, _ in requests)
     counted = [(started - first, succeeded) for started, succeeded in requests if started - first < LENGTH]
     successes = [started for started, succeeded in counted if succeeded]
-    whole = len(successes) / (paths * (rate * LENGTH + max(rate * FLYBALL_BURST - 1, 0)))
+    whole = len(successes) / (paths * (rate * LENGTH + (rate * FLYBALL_BURST if rate > 10 else 0)))
     late = sum(started >= LENGTH / 2 for started in successes) / (paths * rate * LENGTH / 2)
     return f"{len(counted) - len(successes):,} of {len(counted):,} | {percent(whole, 1)} | {percent(late, 1)}"
 

@@ -7,7 +7,6 @@
 #include <atomic>
 #include <system_error>
 
-#include <flyball/errors.hpp>
 #include <flyball/restart.hpp>
 #include <flyball/stream.hpp>
 
@@ -64,11 +63,7 @@ class runner {
   int run() {
     const std::jthread counter([this](const std::stop_token& stop) { count_items(stop); });
     const std::stop_callback on_stop(stop_.get_token(), [this] { cancel_if_idle(); });
-    try {
-      run_stream();
-    } catch (const pool_closed&) {
-      if (!cancel_.stop_requested()) throw;
-    }
+    run_stream();
     if (watch_.caught() != 0) return 128 + watch_.caught();
     if (error_) std::rethrow_exception(error_);
     return std::max(status_, source_->dead_letters() > 0 ? 123 : 0);
@@ -236,11 +231,6 @@ class runner {
   }
 
   void tick() {
-    // A cancel does not reach a worker that has taken a job and is waiting for the rate.
-    if (cancel_.stop_requested()) {
-      pool_.shutdown(shutdown_mode::cancel);
-      return;
-    }
     // Destinations have limits of their own, which only the bound holds together.
     const std::size_t limit = asked_.destination_of ? children_.running() : pool_.stats().limit;
     if (!asked_.jobs) fit_memory(asked_.destination_of ? bound_ : limit);

@@ -42,7 +42,8 @@ struct destination {
 struct rate_limit {
   double starts = std::numeric_limits<double>::infinity();
   seconds per = std::chrono::seconds(1);
-  // By default one start, or 20 ms of the rate if that is more.
+  // By default one start, and above ten a second also 20 ms of the rate. Slower starts are then
+  // kept 2 ms further apart than the rate says.
   std::optional<double> burst{};
 };
 

@@ -14,6 +14,8 @@ namespace {
 
 using namespace constants;
 
+// A level is judged after a round of its tasks, and this many at least.
+constexpr double fewest_samples = 2;
 // Until there are samples, the logarithms of durations are taken to have this deviation.
 constexpr double guessed_deviation = 0.5;
 // Within this many standard errors of no queue it goes on, as too few tasks cost work.
@@ -96,7 +98,7 @@ void first_climb::estimate_unloaded() {
 }
 
 void first_climb::end_at(double carried) {
-  knee_ = bounds{.most = top()}.fit(carried + staffing * std::sqrt(std::max(carried - 1, 0.0)));
+  knee_ = bounds{.most = top()}.fit(carried + staffing * (std::sqrt(carried) - 1));
 }
 
 // A service that lets some wait and serves others at once shows no queue in the tasks that end.
@@ -116,7 +118,7 @@ bool first_climb::has_stopped_paying(const level& below) {
 bool first_climb::judge() {
   if (stage_ >= levels_.size()) return false;
   const level& now = levels_[stage_];
-  if (2 * now.count < real(top())) return false;
+  if (now.count < std::max(fewest_samples, real(top()))) return false;
   level below;
   for (std::size_t number = 0; number < stage_; ++number) below += levels_[number];
   if (stage_ > 0) {

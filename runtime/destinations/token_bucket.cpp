@@ -11,6 +11,10 @@ namespace {
 
 // A timer that rings late, by up to about this much, then costs none of the allowance.
 constexpr seconds usual_burst = std::chrono::milliseconds(20);
+// Starts that are this far apart lose little to that, and are kept a little further apart instead.
+// Their requests bunch on the way, and the service may allow no burst at all.
+constexpr seconds long_gap = std::chrono::milliseconds(100);
+constexpr seconds guard_time = std::chrono::milliseconds(2);
 
 const rate_limit& checked_rate(const rate_limit& rate, std::string_view name) {
   const auto need = [name](bool holds, std::string_view what) {
@@ -27,8 +31,14 @@ const rate_limit& checked_rate(const rate_limit& rate, std::string_view name) {
 }  // namespace
 
 token_bucket::token_bucket(const rate_limit& rate, std::string_view name)
-    : cost_(checked_rate(rate, name).per / rate.starts),
-      burst_(rate.burst.value_or(limits() ? std::max(1.0, usual_burst / cost_) : 1)) {}
+    : cost_(checked_rate(rate, name).per / rate.starts), burst_(rate.burst.value_or(1)) {
+  if (rate.burst || !limits()) return;
+  if (cost_ < long_gap) {
+    burst_ += usual_burst / cost_;
+  } else {
+    cost_ += guard_time;
+  }
+}
 
 clock::time_point token_bucket::ready_at(double weight, seconds full) const {
   return later_by({}, full - std::max(burst_ - weight, 0.0) * cost_);

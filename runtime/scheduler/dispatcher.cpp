@@ -198,8 +198,10 @@ bool dispatcher::run_part_of(const void* whole, worker& self) {
 }
 
 bool dispatcher::run(job& one, worker& self, wait_detector& waits, lock& guard) {
+  lock drawing = owner_->lock_rate();
   std::optional<destination_slot> slot =
       owner_->stopped() ? std::nullopt : table_.start(one, clock::now());
+  drawing = {};
   if (!slot) return false;
   std::unique_ptr<job> mine = take_out(one);
   destined_run current{.slot = &*slot};

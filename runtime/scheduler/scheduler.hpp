@@ -77,6 +77,11 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   [[nodiscard]] dispatcher& destinations() { return dispatcher_; }
   [[nodiscard]] destination_labels& labels() { return labels_; }
   [[nodiscard]] token_bucket& rate() { return rate_; }
+  // Held for each draw by a start, so that a worker can see first whether there is a task to take.
+  // It is taken after the dispatcher's mutex.
+  [[nodiscard]] std::unique_lock<std::mutex> lock_rate() {
+    return rate_.limits() ? std::unique_lock(rate_mutex_) : std::unique_lock<std::mutex>();
+  }
   [[nodiscard]] timer_service& timers() { return timers_; }
   [[nodiscard]] errand_service& errands() { return errands_; }
   // For the callbacks in `options`, which get their news in order.
@@ -194,6 +199,7 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   std::recursive_mutex shutdown_;  // a destructor that it runs may destroy the pool
 
   alignas(cache_line) token_bucket rate_;
+  std::mutex rate_mutex_;
   timer_service timers_;
   errand_service errands_;
   errand_line notices_;

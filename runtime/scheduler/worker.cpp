@@ -133,9 +133,22 @@ void worker::note_place() {
   if (queue.heeds_places()) queue.note_place(reader_, static_cast<unsigned>(sched_getcpu()));
 }
 
+[[gnu::noinline]] bool worker::take_within_rate(task& into, bool& moved) {
+  token_bucket& rate = owner_->rate();
+  std::unique_lock drawing = owner_->lock_rate();
+  const bool allowed = rate.ready_at(1) <= clock::now();
+  const bool found = allowed && owner_->queue().take(reader_, batch_, into, moved);
+  const bool draws = found && !into.is_rate_free() && !into.spent();
+  if (draws) rate.draw(1, clock::now());
+  drawing.unlock();
+  if (draws || !allowed) owner_->workers().follow_rate();
+  return found;
+}
+
 bool worker::take(task& into) {
   bool moved = false;
-  const bool found = owner_->queue().take(reader_, batch_, into, moved);
+  const bool found =
+      rated_ ? take_within_rate(into, moved) : owner_->queue().take(reader_, batch_, into, moved);
   if (moved) owner_->workers().signal_work();
   return found;
 }
@@ -168,8 +181,6 @@ bool worker::work(task& next) {
       waits_.add(waited, wait_sample::weight(stamp));
     }
     outermost_ = {};
-    if (rated_ && !next.is_rate_free() && !next.spent()) [[unlikely]]
-      draw_from_rate();
     if (reader_.stolen_from == nullptr) [[likely]] {
       execute(next);
     } else {
@@ -209,18 +220,22 @@ void worker::execute(task& work) {
   book();
 }
 
-// The crew holds tasks back while the rate allows none. So this waits only if another worker has
-// drawn since this one last looked.
+// For a task that is run in place. No turn is given while the rate allows no start, so this waits
+// only if another worker has drawn since this one got its turn.
 void worker::draw_from_rate() noexcept {
   if (std::exchange(draw_waived_, false)) return;
   token_bucket& rate = owner_->rate();
   crew& workers = owner_->workers();
-  if (const clock::time_point began = clock::now(); !rate.try_draw(1, began)) {
+  const auto has_drawn = [&] {
+    const std::unique_lock drawing = owner_->lock_rate();
+    return rate.try_draw(1, clock::now());
+  };
+  if (const clock::time_point began = clock::now(); !has_drawn()) {
     workers.follow_rate();
     do {
       std::this_thread::sleep_until(std::min(
           next_poll(began), workers.is_paused() ? clock::time_point::max() : rate.ready_at(1)));
-    } while (!owner_->stopped() && (workers.is_paused() || !rate.try_draw(1, clock::now())));
+    } while (!is_asked_to_stop() && (workers.is_paused() || !has_drawn()));
     discount(began);
   }
   workers.follow_rate();

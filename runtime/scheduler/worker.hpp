@@ -235,6 +235,7 @@ class alignas(cache_line) worker : pinned {
   [[nodiscard]] bool turn_to_search();
   void note_place();
   [[nodiscard]] bool take(task& into);
+  [[nodiscard]] bool take_within_rate(task& into, bool& moved);
   [[nodiscard]] bool search(task& into, clock::time_point since);
   [[nodiscard]] bool work(task& next);
   void execute(task& work);

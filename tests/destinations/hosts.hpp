@@ -70,7 +70,7 @@ class simulated_hosts {
   [[nodiscard]] seconds elapsed() const { return now_ - origin; }
 
   std::vector<simulated_host> hosts;
-  // The share of a service time that is exponential.
+  // Of the logarithms of the service times.
   double spread = 0.05;
 
  private:
@@ -97,7 +97,7 @@ class simulated_hosts {
       host.most_running = std::max(host.most_running, ++host.running);
       if (host.hangs) continue;
       auto& free_at = *std::ranges::min_element(backends_[host.backend]);
-      const double length = 1 - spread + spread * std::exponential_distribution<>()(random_);
+      const double length = std::lognormal_distribution<>(-spread * spread / 2, spread)(random_);
       free_at = detail::later_by(std::max(free_at, now_), length * host.service);
       ends_.emplace(free_at, one);
     }

@@ -72,7 +72,7 @@ TEST(FirstClimb, EndsThoughAnUnfairServiceShowsNoQueue) {
     detail::first_climb climb(100'000);
     while (!climb.knee()) {
       const std::size_t load = climb.load();
-      ASSERT_LE(load, 6 * slots);
+      ASSERT_LE(load, 8 * slots);
       climb.add_busy(seconds(50ms) * load / std::min(load, slots));
       climb.add(load, 50ms);
     }
@@ -91,7 +91,8 @@ TEST(DestinationTable, SlowTasksWidenBeforeAnyHasEnded) {
 }
 
 TEST(DestinationTable, RatesHoldForEachAndForAllAndAreUsedUp) {
-  simulated_hosts web(on_threads(1024, {.rate = {.starts = 40}}), {.starts = 100});
+  simulated_hosts web(on_threads(1024, {.rate = {.starts = 40, .burst = 1}}),
+                      {.starts = 100, .burst = 2});
   web.spread = 1;
   web.hosts.resize(4, {.backend = web.add_backend(1000), .service = 200ms});
   web.post(0, 10000);

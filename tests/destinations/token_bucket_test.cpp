@@ -52,6 +52,20 @@ TEST(TokenBucket, HeavyWorkStartsFromAFullBucketAndIsPaidForAfterwards) {
   EXPECT_TRUE(bucket.try_draw(1, bucket_epoch + 5s));
 }
 
+TEST(TokenBucket, ByDefaultSlowStartsKeepTheirDistanceAndFastOnesMakeUpForALateTimer) {
+  token_bucket slow({.starts = 10}, "rate");
+  ASSERT_TRUE(slow.try_draw(1, bucket_epoch));
+  EXPECT_FALSE(slow.try_draw(1, bucket_epoch + 101ms));
+  EXPECT_TRUE(slow.try_draw(1, bucket_epoch + 103ms));
+
+  token_bucket fast({.starts = 50}, "rate");
+  int starts = 0;
+  for (auto now = bucket_epoch; now < bucket_epoch + 10s; now = fast.ready_at(1) + 15ms) {
+    while (fast.try_draw(1, now)) ++starts;
+  }
+  EXPECT_NEAR(starts, 501, 1);
+}
+
 TEST(TokenBucket, NamesWhatIsWrong) {
   const auto fault = [](const rate_limit& rate) {
     return error_of<std::invalid_argument>([&] { token_bucket(rate, "rate"); });
