@@ -115,7 +115,7 @@ search::step search::follow_changes(const reading& next) {
   since_climb_ += next.seen.elapsed;
   if (next.timed_out > 0 && since_climb_ < estimates().failures().slow_failure() &&
       !climb_.saw_timeouts()) {
-    const decision made = start_climb(home_, 0, duration_changed);
+    decision made = start_climb(home_, 0, duration_changed);
     climb_.add(next, estimates());
     return made;
   }

@@ -197,11 +197,6 @@ decision search::judge_cut() {
     knee_.reset(real(probed_), first_doubt);
     return conclude(probed_, step_harmed);
   }
-  // A second task that clearly adds nothing doubles the latency.
-  if (probed_ == 1 && !computing_ && found.at_least(1) > flat_in_step * size) {
-    knee_.reset(1, first_doubt);
-    return conclude(probed_, still_saturated);
-  }
   knee_.add(real(probed_), real(home_), found);
   last_cut_ = std::lerp(last_cut_, std::clamp(found.value / size, 0.0, 1.0), 0.5);
 
@@ -260,10 +255,7 @@ decision search::judge_step() {
     allowed = deviation > alike ? std::min(saturated, deviation - alike / 2)
                                 : -std::numeric_limits<double>::infinity();
   }
-  // From one task to two, doubt is not resolved upward: at a full bottleneck it doubles the
-  // latency.
-  const bool may_rise =
-      found.value < allowed * size && (home_ > 1 || found.at_most(1) < flat_alone * size);
+  const bool may_rise = found.value < allowed * size;
   const bool counts = may_rise && wall_ == 0 && size > large_move;
   const bool in_full = counts && (again || found.value < responsive * size);
   // In a group, a climb by mistake is a grab. So it takes a sure estimate, or a run of such steps.

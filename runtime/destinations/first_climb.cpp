@@ -105,7 +105,7 @@ void first_climb::end_at(double carried) {
 // Slot time does. That is up to twice too high while the first round of a stage is under way, and
 // variable tasks need a wider margin.
 bool first_climb::has_stopped_paying(const level& below) {
-  if (stage_ == 0 || blind_load_ > top() || ended_ < std::max(unseen_tail, real(top()) / 2))
+  if (below.count == 0 || blind_load_ > top() || ended_ < std::max(unseen_tail, real(top()) / 2))
     return false;
   const double inflation = busy_ / ended_ / std::max(unloaded_, below.time / below.count);
   if (inflation <
@@ -118,10 +118,17 @@ bool first_climb::has_stopped_paying(const level& below) {
 bool first_climb::judge() {
   if (stage_ >= levels_.size()) return false;
   const level& now = levels_[stage_];
-  if (now.count < std::max(fewest_samples, real(top()))) return false;
+  // A level that a silence has passed gets no more than the tasks that began in it.
+  const double enough =
+      top() < blind_load_ ? real(top()) / 2 : std::max(fewest_samples, real(top()));
+  if (now.count < enough) {
+    const bool in_vain = top() < blind_load_ && ended_ >= 2 * real(blind_load_);
+    stage_ += in_vain ? 1 : 0;
+    return in_vain;
+  }
   level below;
   for (std::size_t number = 0; number < stage_; ++number) below += levels_[number];
-  if (stage_ > 0) {
+  if (below.count > 0) {
     const double slowdown = 2 * std::log((now.roots / now.count) / (below.roots / below.count));
     const double errors =
         (slowdown - large_move) / std::sqrt(variance() * (1 / now.count + 1 / below.count));

@@ -104,15 +104,18 @@ void shared_limit::note_success(destination_entry& one, seconds duration, std::s
 
   const window closed = std::exchange(open_, {});
   ++windows_;
+  const seconds mean = closed.time / real(closed.count);
+  quickest_ = std::min(quickest_, mean);
   inflation_ = closed.time / closed.unloaded;
   const bool all_queue = closed.destinations > 1 && inflation_ >= long_shared_queue * usual_ &&
                          real(closed.queuing) >= nearly_all * real(closed.destinations);
   if (!coupled_) usual_ = std::clamp(inflation_, 1.0, usual_);
   if (!std::exchange(all_queued_, all_queue) || !all_queue || coupled_) return;
+  // Each one's idea of its unloaded duration has some of the others' queue in it.
+  const double excess = std::clamp(mean / quickest_, inflation_, 2 * inflation_);
   try {
     const std::size_t covered = tuned_.running();
-    tuned_ =
-        fresh(1, learned_state{.limit = bounds{.most = running}.fit(real(running) / inflation_)});
+    tuned_ = fresh(1, learned_state{.limit = bounds{.most = running}.fit(real(running) / excess)});
     tuned_.set_running(covered, now);
     coupled_ = true;
     refuted_at_ = (running + tuned_.control().limit()) / 2;

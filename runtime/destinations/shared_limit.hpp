@@ -60,9 +60,10 @@ class shared_limit {
 
   window open_;
   std::uint64_t windows_ = 1;
-  bool all_queued_ = false;  // in the last window
-  double inflation_ = 1;     // in the last window
-  double usual_ = 1;         // when they were last let go
+  bool all_queued_ = false;            // in the last window
+  double inflation_ = 1;               // in the last window
+  double usual_ = 1;                   // when they were last let go
+  seconds quickest_ = seconds::max();  // the least mean duration of a window
   bool coupled_ = false;
   std::size_t refuted_at_ = 0;
   clock::time_point held_back_at_;

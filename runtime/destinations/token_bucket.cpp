@@ -16,7 +16,7 @@ constexpr seconds usual_burst = std::chrono::milliseconds(20);
 constexpr seconds long_gap = std::chrono::milliseconds(100);
 constexpr seconds guard_time = std::chrono::milliseconds(2);
 
-const rate_limit& checked_rate(const rate_limit& rate, std::string_view name) {
+rate_limit checked_rate(const rate_limit& rate, std::string_view name) {
   const auto need = [name](bool holds, std::string_view what) {
     if (!holds) throw std::invalid_argument("flyball: " + std::string(name) + std::string(what));
   };
