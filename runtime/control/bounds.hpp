@@ -21,4 +21,7 @@ struct bounds {
   }
 };
 
+// A weight as throughput counts it: sums stay finite, and tasks that all weigh nothing still count.
+[[nodiscard]] inline double as_work(double weight) { return std::clamp(weight, 1e-30, 1e100); }
+
 }  // namespace flyball::detail

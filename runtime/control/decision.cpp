@@ -3,6 +3,8 @@
 #include <cmath>
 #include <string>
 
+#include "support/text.hpp"
+
 namespace flyball {
 namespace {
 
@@ -67,7 +69,7 @@ std::string describe(const decision& made) {
   text += wording_of(made.reason).clause;
   text += made.state == control_state::steady ? "; settled at " : "; limit ";
   text += std::to_string(made.new_limit);
-  return made.destination.empty() ? text : text + " for " + made.destination;
+  return made.destination.empty() ? text : text + " for " + detail::printable_key(made.destination);
 }
 
 }  // namespace flyball

@@ -70,6 +70,10 @@ struct destination_entry {
   clock::time_point old_hold;          // of a controller that it has lost
   std::unique_ptr<tuned_limit> tuned;  // after the climb, or many failures
   boost::intrusive::list<destination_waiter> waiters;
+  // The latest that went ahead of the others, while it waits, and who had posted it.
+  destination_waiter* last_urgent = nullptr;
+  const void* urged_by = nullptr;
+  bool threadless = false;  // its work goes on without a thread
   std::size_t running = 0;
   std::size_t aside = 0;     // started, and waiting for other tasks
   std::size_t shared = 0;    // of the running, those that count against the shared limit

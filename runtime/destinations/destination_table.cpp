@@ -7,6 +7,7 @@
 #include <tuple>
 #include <utility>
 
+#include "control/bounds.hpp"
 #include "support/require.hpp"
 
 namespace flyball::detail {
@@ -16,6 +17,8 @@ using status = destination_entry::status;
 
 // A destination that has stopped answering may take one slot for so many that it leaves free.
 constexpr std::size_t free_per_silent = 4;
+// What counts as free for work that needs no thread, which may still hold a socket.
+constexpr std::size_t free_without_threads = 1024;
 
 constexpr std::uint64_t successes_per_stray_failure = 10;
 constexpr std::uint64_t few_tasks = 8;
@@ -28,6 +31,11 @@ constexpr std::size_t most_idle_tuned = 1024;
 constexpr std::size_t most_idle_plain = 4096;
 constexpr std::size_t most_owing = 65'536;
 constexpr std::chrono::minutes longest_idle{10};
+
+// For the first of its waiters.
+clock::time_point allowed_at(const destination_entry& one) {
+  return std::max(one.held_until(), one.rate.ready_at(one.waiters.front().weight));
+}
 
 destination_stats stats_of(const destination_entry& one, clock::time_point now) {
   return {.key = one.key,
@@ -64,7 +72,7 @@ void destination_table::set_bounds(std::size_t least, std::size_t most) {
   options_.most_running = most;
 }
 
-void destination_table::add(waiter& one, const destination& where, bool urgent,
+void destination_table::add(waiter& one, const destination& where, const void* urged_by,
                             clock::time_point now) {
   check(where);
   forget_idle(now);
@@ -72,16 +80,30 @@ void destination_table::add(waiter& one, const destination& where, bool urgent,
   if (!home.has_work()) home.quiet_since = now;
   one.where = &home;
   one.weight = where.weight;
-  home.waiters.insert(urgent ? home.waiters.begin() : home.waiters.end(), one);
+  if (urged_by == nullptr) {
+    home.waiters.push_back(one);
+  } else {
+    const bool follows = home.last_urgent != nullptr && home.urged_by == urged_by;
+    home.waiters.insert(
+        follows ? std::next(home.waiters.iterator_to(*home.last_urgent)) : home.waiters.begin(),
+        one);
+    home.last_urgent = &one;
+    home.urged_by = urged_by;
+  }
   ++waiting_;
   place(home, now);
 }
 
-void destination_table::remove(waiter& one, clock::time_point now) {
+void destination_table::leave_line(waiter& one) {
   entry& home = *one.where;
+  if (home.last_urgent == &one) home.last_urgent = nullptr;
   home.waiters.erase(home.waiters.iterator_to(one));
   --waiting_;
-  place(home, now);
+}
+
+void destination_table::remove(waiter& one, clock::time_point now) {
+  leave_line(one);
+  place(*one.where, now);
 }
 
 destination_entry& destination_table::find_or_make(std::string_view key) {
@@ -137,7 +159,10 @@ void destination_table::call_at(entry& one, clock::time_point when) {
 
 bool destination_table::has_room(const entry& one, clock::time_point now) const {
   if (one.running >= one.limit()) return false;
-  const std::size_t free = options_.most_running - std::min(options_.most_running, running());
+  const std::size_t on_threads = running() - std::min(running(), threadless_);
+  const std::size_t free =
+      one.threadless ? free_without_threads
+                     : options_.most_running - std::min(options_.most_running, on_threads);
   return now - one.quiet_since < options_.tuning.patience || free_per_silent * one.running <= free;
 }
 
@@ -181,11 +206,8 @@ void destination_table::follow_climb(entry& one, const destination_slot& slot, o
                      one.failed * successes_per_stray_failure > one.succeeded;
   if (one.climb.knee() || one.climb.is_blind() || fails || result == outcome::overloaded)
     begin_tuning(one, now);
-  announce(one, old_limit,
-           one.tuned                 ? knee_estimated
-           : one.limit() > old_limit ? step_paid
-                                     : more_evidence,
-           now);
+  const decision_reason of_climb = one.limit() > old_limit ? step_paid : more_evidence;
+  announce(one, old_limit, one.tuned ? knee_estimated : of_climb, now);
 }
 
 clock::time_point destination_table::next_look(const entry& one) const {
@@ -238,8 +260,7 @@ void destination_table::place(entry& one, clock::time_point now) {
   }
   status next = status::busy;
   if (!one.waiters.empty()) {
-    const clock::time_point allowed =
-        std::max(one.held_until(), one.rate.ready_at(one.waiters.front().weight));
+    const clock::time_point allowed = allowed_at(one);
     if (allowed > now || !has_room(one, now)) {
       due = std::min(due, allowed > now ? allowed : next_look(one));
     } else if (one.computing.holds()) {
@@ -271,6 +292,7 @@ destination_waiter* destination_table::next(clock::time_point now) {
   while (!agenda_.empty() && agenda_.begin()->due <= now) place(*agenda_.begin(), now);
   shared_.look_if_due(!ready_sharing_.empty(), now);
   due_ = clock::time_point::max();
+  saving_for_ = 0;
   while (waiter* const first = first_in_turn()) {
     const status before = first->where->now;
     place(*first->where, now);
@@ -279,6 +301,7 @@ destination_waiter* destination_table::next(clock::time_point now) {
     const clock::time_point allowed = overall_->ready_at(first->weight);
     if (allowed <= now) return first;
     due_ = allowed;
+    saving_for_ = first->weight;
     break;
   }
   return nullptr;
@@ -292,6 +315,11 @@ clock::time_point destination_table::next_due() const {
   return due;
 }
 
+bool destination_table::has_held_work(clock::time_point now) const {
+  return std::ranges::any_of(
+      agenda_, [now](const entry& one) { return !one.waiters.empty() && allowed_at(one) > now; });
+}
+
 std::optional<destination_slot> destination_table::start(waiter& one, clock::time_point now) {
   entry& home = *one.where;
   place(home, now);
@@ -299,8 +327,7 @@ std::optional<destination_slot> destination_table::start(waiter& one, clock::tim
       !overall_->try_draw(one.weight, now))
     return std::nullopt;
   home.rate.draw(one.weight, now);
-  home.waiters.erase(home.waiters.iterator_to(one));
-  --waiting_;
+  leave_line(one);
   const destination_slot slot{.where = &home,
                               .began = now,
                               .company = home.running + 1,
@@ -376,6 +403,7 @@ void destination_table::finish(const destination_slot& slot, outcome result, clo
                                bool computed) {
   entry& home = *slot.where;
   const seconds took = now - slot.began;
+  const double work = as_work(slot.weight);
   home.computing.add(computed, took);
   ++(result == outcome::success ? home.succeeded : home.failed);
   if (result == outcome::success || result == outcome::bad_item) {
@@ -383,10 +411,10 @@ void destination_table::finish(const destination_slot& slot, outcome result, clo
     home.quiet_since = now;
     home.retries = std::min(home.retries + retries_per_success, most_saved_retries);
   }
-  totals_.seen().record(result, took, slot.weight);
+  totals_.seen().record(result, took, work);
   if (!home.tuned) follow_climb(home, slot, result, now);
-  if (home.tuned) home.tuned->record(result, took, slot.weight, now);
-  if (vacate(slot, now)) shared_.record(result, took, slot.weight, now);
+  if (home.tuned) home.tuned->record(result, took, work, now);
+  if (vacate(slot, now)) shared_.record(result, took, work, now);
   place(home, now);
 }
 

@@ -56,9 +56,10 @@ class destination_table : pinned {
   destination_table(table_options options, token_bucket& overall);
   ~destination_table();
 
-  // `one` stays where it is until it has started or been removed. An urgent one goes first in its
-  // destination's line. If this throws, nothing has been added.
-  void add(waiter& one, const destination& where, bool urgent, clock::time_point now);
+  // `one` stays where it is until it has started or been removed. With `urged_by` it goes first in
+  // its destination's line, or right behind the last that was urged by the same. If this throws,
+  // nothing has been added.
+  void add(waiter& one, const destination& where, const void* urged_by, clock::time_point now);
   void remove(waiter& one, clock::time_point now);
 
   // The waiter whose turn it is, if any may start now.
@@ -67,7 +68,14 @@ class destination_table : pinned {
   [[nodiscard]] std::optional<destination_slot> start(waiter& one, clock::time_point now);
   // After next() has returned null: when time alone may change that.
   [[nodiscard]] clock::time_point next_due() const;
+  // Whether some waiter is held by a retry-after or its destination's rate.
+  [[nodiscard]] bool has_held_work(clock::time_point now) const;
+  // After next() has returned null: the weight of the waiter that only the overall rate holds back,
+  // or 0.
+  [[nodiscard]] double saving_for() const { return saving_for_; }
 
+  // So many of the running hold no thread.
+  void set_threadless(std::size_t count) { threadless_ = count; }
   // For work that is running: a retry-after, and its weight as it has turned out.
   void hold(const destination_slot& slot, seconds retry_after, clock::time_point now);
   void reweigh(destination_slot& slot, double weight, clock::time_point now);
@@ -117,6 +125,7 @@ class destination_table : pinned {
   void move_to(entry& one, entry::status next);
   void call_at(entry& one, clock::time_point when);
   [[nodiscard]] line* line_of(entry::status which);
+  void leave_line(waiter& one);
   [[nodiscard]] bool has_room(const entry& one, clock::time_point now) const;
   void begin_tuning(entry& one, clock::time_point now) noexcept;
   void follow_climb(entry& one, const destination_slot& slot, outcome result,
@@ -140,6 +149,8 @@ class destination_table : pinned {
   std::uint64_t turns_ = 0;
   running_books totals_;
   clock::time_point due_ = clock::time_point::max();  // by the overall rate
+  double saving_for_ = 0;
+  std::size_t threadless_ = 0;
 
   line ready_alone_;
   line ready_sharing_;

@@ -5,6 +5,8 @@
 #include <cmath>
 #include <utility>
 
+#include "control/bounds.hpp"
+
 namespace flyball::detail {
 
 admission::admission(controller_options options, const limiter_options& more, clock::time_point now,
@@ -29,23 +31,15 @@ void admission::add(permit_waiter& one, const destination* where, bool urgent,
   }
   check(*where);
   one.keyed = std::make_unique<keyed_start>();
-  std::multiset<double> weight;
-  if (rate_.limits() && where->weight > 1) weight.insert(where->weight);
-  table_.add(one, *where, urgent, now);
-  if (!weight.empty()) one.among_heavy = heavy_.insert(weight.extract(weight.begin()));
+  table_.add(one, *where, urgent ? &one : nullptr, now);
 }
 
 void admission::remove(permit_waiter& one, clock::time_point now) {
   if (one.keyed) {
     table_.remove(one, now);
-    forget_weight(one);
   } else {
     plain_line_.erase(plain_line_.iterator_to(one));
   }
-}
-
-void admission::forget_weight(permit_waiter& one) {
-  if (const auto place = std::exchange(one.among_heavy, std::nullopt)) heavy_.erase(*place);
 }
 
 permit_waiter* admission::next(clock::time_point now) {
@@ -63,8 +57,8 @@ permit_waiter* admission::choose(clock::time_point now) {
     if (destination_waiter* const keyed = table_.next(now))
       return static_cast<permit_waiter*>(keyed);
     due_ = std::min(due_, table_.next_due());
-    // Out of turn, it lets the bucket fill for the heaviest, which could otherwise never start.
-    if (!heavy_.empty()) needed = *heavy_.rbegin();
+    // Out of turn, it lets the bucket fill for heavy work, which could otherwise never start.
+    needed = std::max(needed, table_.saving_for());
   }
   return plain != nullptr && rate_allows(needed, now) ? plain : nullptr;
 }
@@ -89,7 +83,6 @@ permit_terms admission::start(permit_waiter& one, clock::time_point now) {
   keyed_turn_ = !one.keyed;
   if (one.keyed) {
     one.keyed->slot = table_.start(one, now).value();
-    forget_weight(one);
   } else {
     plain_line_.erase(plain_line_.iterator_to(one));
     account(now);
@@ -111,7 +104,8 @@ void admission::finish(permit_terms terms, permit_report report, clock::time_poi
   }
   account(now);
   --plain_in_use_;
-  seen_.record(report.result, now - terms.granted, weighed ? *report.weight : 1);
+  seen_.record(report.result, now - terms.granted,
+               weighed ? std::min(*report.weight, as_work(*report.weight)) : 1);
   if (weighed) rate_.draw(*report.weight - 1, now);
   if (holds) seen_ += {.retry_after = hold};
   if (report.result == outcome::overloaded || seen_.failed >= control_.failure_alarm())

@@ -6,7 +6,6 @@
 #include <cstddef>
 #include <memory>
 #include <optional>
-#include <set>
 #include <vector>
 
 #include <boost/intrusive/list.hpp>
@@ -27,8 +26,7 @@ struct keyed_start {
 struct permit_waiter : destination_waiter {
   boost::intrusive::list_member_hook<> in_plain_line;
   std::unique_ptr<keyed_start> keyed;  // if it has a destination
-  std::optional<std::multiset<double>::iterator> among_heavy;
-  bool blocks = false;  // it is a thread, and not a callback
+  bool blocks = false;                 // it is a thread, and not a callback
   // A thread that is in users' code, so that it can neither keep time nor use a permit.
   bool away = false;
 };
@@ -80,7 +78,6 @@ class admission : pinned {
   [[nodiscard]] permit_waiter* choose(clock::time_point now);
   [[nodiscard]] permit_waiter* first_plain(clock::time_point now);
   [[nodiscard]] bool rate_allows(double weight, clock::time_point now);
-  void forget_weight(permit_waiter& one);
 
   std::size_t max_limit_;
   moment wall_offset_;
@@ -90,7 +87,6 @@ class admission : pinned {
   clock::time_point due_ = clock::time_point::max();
   // The two kinds take turns at `max_limit_` and at the rate.
   bool keyed_turn_ = false;
-  std::multiset<double> heavy_;  // the weights above 1 that wait, if there is a rate
 
   line plain_line_;
   std::size_t plain_in_use_ = 0;

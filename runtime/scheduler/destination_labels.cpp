@@ -15,24 +15,6 @@ constexpr std::size_t most_labels = 100;
 
 }  // namespace
 
-std::string printable_key(std::string_view key) {
-  constexpr std::string_view hex = "0123456789abcdef";
-  constexpr unsigned char del = 0x7f;
-  if (key.empty()) return "(empty)";
-  const bool is_text = valid_utf8(key) == key;
-  std::string text;
-  for (const char letter : key) {
-    const auto code = static_cast<unsigned char>(letter);
-    if (code < ' ' || code == del || (code > del && !is_text) || letter == '\\' ||
-        (letter == '(' && text.empty())) {
-      text += std::string("\\x") + hex[code / 16U] + hex[code % 16U];
-    } else {
-      text += letter;
-    }
-  }
-  return text;
-}
-
 std::uint64_t destination_labels::counter::follow(std::uint64_t count, std::uint64_t& unclaimed) {
   const std::uint64_t more = std::min(count < last_seen ? count : count - last_seen, unclaimed);
   last_seen = count;

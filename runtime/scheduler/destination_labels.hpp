@@ -14,9 +14,6 @@ namespace flyball::detail {
 
 class dispatcher;
 
-// Valid UTF-8 without control characters, and different for different keys. It is never `(other)`.
-[[nodiscard]] std::string printable_key(std::string_view key);
-
 class destination_labels {
  public:
   // A row for each label, which is in `key`, and a last one for all other destinations. The limit

@@ -6,6 +6,7 @@
 #include <optional>
 #include <utility>
 
+#include "scheduler/foreign_wait.hpp"
 #include "scheduler/scheduler.hpp"
 
 namespace flyball::detail {
@@ -42,7 +43,7 @@ dispatcher::dispatcher(scheduler& owner, std::size_t cores)
 void dispatcher::prepare() {
   owner_->require_same_process();
   const census now = owner_->workers().count();
-  if (in_use() || now.stopped() || (now.closed() && owner_->own_worker() == nullptr)) return;
+  if (in_use() || now.stopped() || (now.closed() && !owner_->is_within())) return;
   owner_->timers().start();
   if (!now.staffed()) owner_->workers().staff();
   in_use_ = true;
@@ -54,19 +55,22 @@ void dispatcher::post(task&& work, const destination& where, const void* whole, 
   prepare();
   // Once the task is in, it may destroy the pool.
   const std::shared_ptr<scheduler> keep = owner_->shared_from_this();
-  const worker* const self = owner_->own_worker();
+  worker* const self = owner_->own_worker();
   auto one = std::make_unique<job>();
   one->whole = whole;
   lock guard(mutex_);
   if (how == entry::waits_for_room) await_room(guard);
   // First, so that a drain either waits for the task or is seen here.
-  if (!std::exchange(holds_pool_, true)) owner_->workers().add_loose_end();
+  hold_pool(true);
   try {
     const census now = owner_->workers().count();
-    if (now.stopped() || (now.closed() && self == nullptr)) throw pool_closed();
+    if (now.stopped() || (now.closed() && !owner_->is_within())) throw pool_closed();
     // Children go first, or every parent would start and then wait for them.
-    enter(one, where,
-          how == entry::urgent || (whole != nullptr && self != nullptr && self->has_destination()));
+    const bool is_child = how == entry::waits_for_room && whole != nullptr && self != nullptr &&
+                          self->has_destination();
+    const void* urged_by = how == entry::urgent ? whole : nullptr;
+    if (is_child) urged_by = &self->frame();
+    enter(one, where, urged_by);
   } catch (...) {
     arrange(std::move(guard));
     throw;
@@ -75,10 +79,10 @@ void dispatcher::post(task&& work, const destination& where, const void* whole, 
   arrange(std::move(guard));
 }
 
-void dispatcher::enter(std::unique_ptr<job>& one, const destination& where, bool urgent) {
+void dispatcher::enter(std::unique_ptr<job>& one, const destination& where, const void* urged_by) {
   job_list& siblings = jobs_[one->whole];
   try {
-    table_.add(*one, where, urgent, clock::now());
+    table_.add(*one, where, urged_by, clock::now());
   } catch (...) {
     if (siblings.empty()) jobs_.erase(one->whole);
     throw;
@@ -86,34 +90,58 @@ void dispatcher::enter(std::unique_ptr<job>& one, const destination& where, bool
   siblings.push_back(*one);
 }
 
-// A task waits only while the others move, and only one of this pool's at a time, so that tasks
-// which feed one another cannot hang.
+bool dispatcher::is_full() const { return table_.waiting() >= owner_->settings().queue_capacity; }
+
+// A task of another pool waits unless this one is waiting for that pool.
 void dispatcher::await_room(lock& guard) {
-  using namespace std::chrono_literals;
-  const auto is_full = [this] { return table_.waiting() >= owner_->settings().queue_capacity; };
   if (!is_full()) return;
   const worker* const self = worker::current();
-  const bool own = owner_->own_worker() != nullptr;
-  if (self == nullptr ? role_of_this_thread() != thread_role::foreign : jammed_at_ == departed_)
+  if (owner_->own_worker() != nullptr) {
+    await_room_in_own_task(guard);
     return;
-  if (own && (!owner_->workers().has_others() || owner_->task_awaits_room().exchange(true))) return;
-
-  std::optional<blocking_scope> stand_in;
+  }
+  if (self == nullptr && role_of_this_thread() != thread_role::foreign) return;
   guard.unlock();
-  if (own) stand_in.emplace();
+  {
+    const foreign_wait waiting(*owner_, {});
+    for (bool full = true; full && !owner_->workers().count().closed() &&
+                           (self == nullptr || !self->is_asked_to_stop()) &&
+                           !waiting.closes_a_circle();) {
+      lock inner(mutex_);
+      ++producers_;
+      if (is_full()) room_.wait_until(inner, waiting.next_look());
+      --producers_;
+      full = is_full();
+    }
+  }
+  guard.lock();
+}
+
+// One task at a time waits, and only while the others move or wait for their time, so that tasks
+// which feed one another cannot hang.
+void dispatcher::await_room_in_own_task(lock& guard) {
+  using namespace std::chrono_literals;
+  crew& workers = owner_->workers();
+  if (jammed_at_ == departed_ || !workers.has_others() || owner_->task_awaits_room().exchange(true))
+    return;
+  guard.unlock();
+  std::optional<blocking_scope> stand_in(std::in_place);
   guard.lock();
   ++producers_;
-  for (const clock::time_point began = clock::now(); is_full();) {
-    if (owner_->workers().count().closed() || (self != nullptr && self->is_asked_to_stop())) break;
-    if (own && on_threads_ == 0 && owner_->workers().lacks_threads()) break;
-    if (self != nullptr && clock::now() - began > 1s) {
-      jammed_at_ = departed_;
-      break;
+  const clock::time_point began = clock::now();
+  for (clock::time_point give_up = began + 1s; is_full();) {
+    if (workers.count().closed() || worker::current()->is_asked_to_stop()) break;
+    if (on_threads_ == 0 && workers.lacks_threads()) break;
+    if (const clock::time_point now = clock::now(); now > give_up) {
+      if (!workers.is_held() && !table_.has_held_work(now) && table_.saving_for() == 0) {
+        jammed_at_ = departed_;
+        break;
+      }
+      give_up = now + 1s;
     }
     room_.wait_until(guard, next_poll(began));
   }
   --producers_;
-  if (!own) return;
   owner_->task_awaits_room() = false;
   guard.unlock();
   stand_in.reset();
@@ -213,8 +241,20 @@ bool dispatcher::run(job& one, worker& self, wait_detector& waits, lock& guard) 
   const bool computed = waits.has_only_computed(clock::now() - slot->began);
   guard = lock(mutex_);
   --on_threads_;
-  if (!current.detached) end(*slot, result, computed);
+  if (!current.detached) {
+    slot->where->threadless = false;
+    end(*slot, result, computed);
+  }
   return true;
+}
+
+void dispatcher::detach(destined_run& run, destination_slot& kept) noexcept {
+  const lock guard(mutex_);
+  kept.where->threadless = true;
+  run.slot = &kept;
+  run.detached = true;
+  table_.set_threadless(++detached_);
+  if (!owner_->stopped()) hold_pool(true);
 }
 
 void dispatcher::end(const destination_slot& slot, std::optional<outcome> result, bool computed) {
@@ -241,6 +281,7 @@ void dispatcher::finish(const destination_slot& slot, std::optional<outcome> res
   } else {
     owner_->count_cancelled(1);
   }
+  table_.set_threadless(--detached_);
   end(slot, result, false);
   arrange(std::move(guard));
 }
@@ -248,7 +289,7 @@ void dispatcher::finish(const destination_slot& slot, std::optional<outcome> res
 void dispatcher::arrange(lock guard) noexcept {
   constexpr std::chrono::milliseconds before_next_try{250};
   if (table_.waiting() == 0) {
-    if (std::exchange(holds_pool_, false)) owner_->workers().remove_loose_end();
+    hold_pool(detached_ > 0 && !owner_->stopped());
     return;
   }
   if (has_ticket_ || owner_->stopped()) return;
@@ -265,6 +306,15 @@ void dispatcher::arrange(lock guard) noexcept {
     guard.lock();
     has_ticket_ = false;
     set_alarm(clock::now() + before_next_try);
+  }
+}
+
+void dispatcher::hold_pool(bool holds) noexcept {
+  if (std::exchange(holds_pool_, holds) == holds) return;
+  if (holds) {
+    owner_->workers().add_loose_end();
+  } else {
+    owner_->workers().remove_loose_end();
   }
 }
 

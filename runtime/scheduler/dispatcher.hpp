@@ -77,6 +77,8 @@ class dispatcher final : public alarm {
   void reweigh(destination_slot& slot, double weight) noexcept;
   void step_aside(destined_run& run) noexcept;
   void step_back(destined_run& run) noexcept;
+  // It will outlast its run, and keeps its slot in `kept`.
+  void detach(destined_run& run, destination_slot& kept) noexcept;
   // For a detached one, from any thread. No result means that it was cancelled.
   void finish(const destination_slot& slot, std::optional<outcome> result) noexcept;
 
@@ -116,7 +118,9 @@ class dispatcher final : public alarm {
 
   void prepare();
   void await_room(lock& guard);
-  void enter(std::unique_ptr<job>& one, const destination& where, bool urgent);
+  void await_room_in_own_task(lock& guard);
+  [[nodiscard]] bool is_full() const;
+  void enter(std::unique_ptr<job>& one, const destination& where, const void* urged_by);
   [[nodiscard]] std::unique_ptr<job> take_out(job& one);
   void cancel_jobs(lock guard, job_list& jobs) noexcept;
   void serve(worker& self);
@@ -126,6 +130,7 @@ class dispatcher final : public alarm {
   [[nodiscard]] double throughput(clock::time_point now) const;
   // After any change: queues a ticket or sets the alarm.
   void arrange(lock guard) noexcept;
+  void hold_pool(bool holds) noexcept;
   void set_alarm(clock::time_point when) noexcept;
   void announce(const decision& made);
 
@@ -136,9 +141,10 @@ class dispatcher final : public alarm {
   destination_table table_;
   std::unordered_map<const void*, job_list> jobs_;
   bool has_ticket_ = false;
-  bool holds_pool_ = false;  // by a loose end, while tasks wait
+  bool holds_pool_ = false;  // by a loose end, while tasks wait or are detached
   clock::time_point alarm_at_ = clock::time_point::max();
   std::size_t on_threads_ = 0;
+  std::size_t detached_ = 0;
   std::uint64_t succeeded_ = 0;  // of the detached
   std::uint64_t failed_ = 0;
   std::uint64_t all_succeeded_ = 0;

@@ -70,7 +70,9 @@ class continuation final : public future_listener,
     pool.resume_aside(task([self = shared_from_this(), &pool] {
       // The timer thread runs errands while the system refuses threads.
       if (role_of_this_thread() == thread_role::timer && self->leave_timer_thread(pool)) return;
+      const scheduler* const outer = std::exchange(scheduler::resuming_for(), &pool);
       self->resume();
+      scheduler::resuming_for() = outer;
     }));
   }
 
@@ -125,7 +127,6 @@ class first_of_futures final : public awaited {
   }
 
   [[nodiscard]] const void* identity() const override { return of_pool_.front()->identity(); }
-  [[nodiscard]] const void* whole() const override { return of_pool_.front()->whole(); }
   [[nodiscard]] bool over() const override {
     return std::ranges::any_of(futures_, &future_core::ready);
   }
@@ -136,6 +137,9 @@ class first_of_futures final : public awaited {
     return std::ranges::any_of(of_pool_, [&](future_core* one) {
       return one->has_unstarted() && one->run_unstarted(self);
     });
+  }
+  bool run_destined(worker& self) override {
+    return std::ranges::any_of(of_pool_, [&](awaited* one) { return one->run_destined(self); });
   }
   void sleep_until(clock::time_point deadline, bool helping) override {
     std::unique_lock guard(bell_->mutex);

@@ -16,18 +16,13 @@ namespace {
 
 // To follow another.
 std::string next_label(std::string_view name, std::string_view value) {
-  std::string text = "," + std::string(name) + "=\"";
-  for (const char letter : value) {
-    if (letter == '\\' || letter == '"' || letter == '\n') text += '\\';
-    text += letter == '\n' ? 'n' : letter;
-  }
-  return text + '"';
+  return "," + detail::metric_label(name, value);
 }
 
 // The format wants all samples of a family together, whichever pool they are from.
 class exposition {
  public:
-  void begin_pool(std::string_view name) { pool_label_ = next_label("pool", name).substr(1); }
+  void begin_pool(std::string_view name) { pool_label_ = detail::metric_label("pool", name); }
 
   void family(std::string_view name, std::string_view type, std::string_view help) {
     const std::string whole = "flyball_" + std::string(name);

@@ -151,7 +151,7 @@ bool scheduler::post_with_care(task&& work, lane& target, when_full policy,
                                clock::time_point deadline) {
   std::optional<loose_end> not_drained_yet;
   if (policy == when_full::follow_up) not_drained_yet.emplace(*this);
-  const bool from_within = own_worker() != nullptr || not_drained_yet;
+  const bool from_within = is_within() || not_drained_yet;
   std::shared_ptr<scheduler> keep;
   for (bool exceeds = policy >= when_full::exceed;;) {
     std::unique_lock end(target.back_lock());
@@ -228,7 +228,7 @@ lane* scheduler::reserve(seconds timeout, priority level) {
   for (clock::duration backoff{0};;) {
     std::unique_lock end(target.back_lock());
     const census now = crew_.count();
-    check_open(now, own_worker() != nullptr);
+    check_open(now, is_within());
     if (now.staffed() && target.has_credit()) [[likely]] {
       target.take_credit();
       return &target;
@@ -254,6 +254,11 @@ void scheduler::cancel_queued(const task_filter& chosen) noexcept {
   for (task& unstarted : queue_.extract(chosen)) {
     if (unstarted.cancel()) count_cancelled(1);
   }
+}
+
+const scheduler*& scheduler::resuming_for() {
+  static constinit thread_local const scheduler* pool = nullptr;
+  return pool;
 }
 
 void scheduler::conclude_aside(task&& work) { send_loose_end(conclusions_, std::move(work)); }
@@ -331,7 +336,10 @@ void scheduler::finish_shutdown() {
   const presence present(*errors_);
   const foreign_wait waiting(*this, {.needs = this});
   errands_.leave_this_thread_behind();
+  worker* const self = own_worker();
+  if (self != nullptr) self->leave_destination();
   crew_.dismiss();
+  if (self != nullptr) self->rejoin_destination();
   handover();
   const std::lock_guard guard(shutdown_);
   crew_.join_departed();

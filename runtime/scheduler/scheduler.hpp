@@ -71,6 +71,11 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
 
   explicit scheduler(options settings);
 
+  // The pool whose errand is continuing a coroutine on this thread, if one is.
+  [[nodiscard]] static const scheduler*& resuming_for();
+  // Whether the caller is work that a drain waits for, and so may still post.
+  [[nodiscard]] bool is_within() const { return own_worker() != nullptr || resuming_for() == this; }
+
   [[nodiscard]] const options& settings() const { return settings_; }
   [[nodiscard]] task_queue& queue() { return queue_; }
   [[nodiscard]] crew& workers() { return crew_; }

@@ -12,7 +12,7 @@ namespace {
 void sleep_or_run_destined(worker& self, awaited& what) {
   scheduler& pool = self.owner();
   for (const clock::time_point began = clock::now(); !what.over() && !what.has_unstarted();) {
-    if (!pool.workers().lacks_threads() || !pool.destinations().run_part_of(what.whole(), self))
+    if (!pool.workers().lacks_threads() || !what.run_destined(self))
       what.sleep_until(next_poll(began), true);
   }
 }
@@ -42,21 +42,39 @@ bool await_in_own_task(worker& self, awaited& what, clock::time_point deadline) 
   return true;
 }
 
-bool await_in_other_task(scheduler& target, awaited& what, clock::time_point deadline) {
+bool run_as_guest(worker& guest, awaited& what) {
+  const guest_visit abroad(guest);
+  if (what.run_unstarted(guest)) return true;
+  if (!guest.owner().destinations().in_use()) return false;
+  const blocking_scope off_the_limit;
+  return what.run_destined(guest);
+}
+
+bool await_in_other_task(worker& self, scheduler& target, awaited& what,
+                         clock::time_point deadline) {
   const bool timed = deadline != clock::time_point::max();
   foreign_wait waiting(target, {.needs = what.identity(), .what = &what, .timed = timed});
+  bool left_destination = false;
   while (!what.over() && clock::now() < deadline) {
-    if (worker* const guest = waiting.break_jam(!timed && what.has_unstarted())) {
-      const guest_visit abroad(*guest);
-      what.run_unstarted(*guest);
-    } else {
-      what.sleep_until(std::min(deadline, waiting.next_look()), false);
+    // What the other pool waits for may need this task's slot at its destination.
+    if (!left_destination && self.owner().destinations().in_use() && waiting.closes_a_circle()) {
+      self.leave_destination();
+      left_destination = true;
     }
+    const bool may_help = what.has_unstarted() || target.destinations().in_use();
+    worker* const guest = waiting.break_jam(!timed && may_help);
+    if (guest == nullptr || !run_as_guest(*guest, what))
+      what.sleep_until(std::min(deadline, waiting.next_look()), false);
   }
+  if (left_destination) self.rejoin_destination();
   return what.over();
 }
 
 }  // namespace
+
+bool awaited::run_destined(worker& self) {
+  return self.owner().destinations().run_part_of(whole(), self);
+}
 
 bool await(scheduler& target, awaited& what, clock::time_point deadline) {
   // The thread that is emptying the queue may be this one, further up its stack.
@@ -67,7 +85,7 @@ bool await(scheduler& target, awaited& what, clock::time_point deadline) {
     return what.over();
   }
   return &self->owner() == &target ? await_in_own_task(*self, what, deadline)
-                                   : await_in_other_task(target, what, deadline);
+                                   : await_in_other_task(*self, target, what, deadline);
 }
 
 }  // namespace flyball::detail

@@ -266,7 +266,7 @@ bool worker::has_destination() const {
 }
 
 void worker::set_weight(double weight) {
-  const double more = weight - std::exchange(frame_->weight, weight);
+  const double more = weight - std::exchange(frame_->weight, std::min(weight, as_work(weight)));
   if (has_destination()) {
     owner_->destinations().reweigh(*destined_->slot, weight);
   } else if (rated_) {
@@ -337,7 +337,7 @@ void worker::linger(const std::function<bool()>& is_over) const {
 turn::turn(worker& self, const std::function<bool()>& still_wanted) : self_(&self) {
   if (self.has_turn()) return;
   const destined_run* const run = self.destined_;
-  left_destination_ = run != nullptr && !(run->includes_nested && run->frame == self.frame_);
+  left_destination_ = run != nullptr && (!run->includes_nested || run->frame != self.frame_);
   if (left_destination_) self.leave_destination();
   blocking_depth_ = std::exchange(self.blocking_depth_, 0);
   // Times what it has run in place so far.

@@ -158,6 +158,9 @@ class alignas(cache_line) worker : pinned {
   void set_weight(double weight);
   // The next task that it runs in place is only the running one's first attempt.
   void waive_next_draw() { draw_waived_ = rated_; }
+  // A task leaves its destination's slot to others while it waits for tasks, or runs them itself.
+  void leave_destination();
+  void rejoin_destination();
 
   // In a blocking_scope: runs a task that has a destination. No result means that it was cancelled.
   [[nodiscard]] std::optional<outcome> run_destined(task& work, destined_run& run) noexcept;
@@ -240,9 +243,6 @@ class alignas(cache_line) worker : pinned {
   [[nodiscard]] bool work(task& next);
   void execute(task& work);
   void draw_from_rate() noexcept;
-  // A task leaves its destination's slot to others while it waits for tasks, or runs them itself.
-  void leave_destination();
-  void rejoin_destination();
   void go_off_limit();
   void book_failure();
   // The tuner must hear of a refusal before the next task starts.

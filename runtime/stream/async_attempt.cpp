@@ -13,8 +13,7 @@ bool async_attempt::begin(attempt_runner& runner, event& job) noexcept {
   destined_run& run = self.destined();
   auto* const attempt = new (std::nothrow) async_attempt(runner, job, *run.slot);
   if (attempt == nullptr) return false;
-  run.slot = &attempt->slot_;
-  run.detached = true;
+  runner.owner().destinations().detach(run, attempt->slot_);
   self.frame().booked = true;
   attempt->of_handler_ = runner.call(job, runner.stop_token(), handle(attempt));
   attempt->handler_heeds_stop_ = self.frame().heeds_stop;

@@ -46,7 +46,9 @@ bool host_task::run_own_job(clock::time_point until) {
   for (stage& one : *stages_) {
     if (&one.owner() != &self_->owner() || one.posted_jobs() == 0) continue;
     if (one.runner().is_destined()) {
-      if (!self_->owner().workers().is_paused() && one.runner().run_queued(*self_)) return true;
+      const crew& workers = self_->owner().workers();
+      if (!workers.is_paused() && !workers.is_held() && one.runner().run_queued(*self_))
+        return true;
       continue;
     }
     const turn mine(*self_, [until] { return clock::now() < until; });

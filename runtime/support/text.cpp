@@ -1,5 +1,6 @@
 #include "support/text.hpp"
 
+#include <algorithm>
 #include <array>
 #include <cerrno>
 #include <clocale>
@@ -76,6 +77,38 @@ std::string text_decoder::feed(std::string_view bytes, bool last) {
 
 std::string valid_utf8(std::string_view text) {
   return boost::locale::conv::utf_to_utf<char>(std::string(text));
+}
+
+std::string printable_key(std::string_view key) {
+  constexpr std::string_view hex = "0123456789abcdef";
+  constexpr unsigned char del = 0x7f;
+  if (key.empty()) return "(empty)";
+  // U+0080 to U+009F are control characters too.
+  const auto is_high_control = [](unsigned char first, unsigned char second) {
+    return first == 0xc2 && second < 0xa0;
+  };
+  const bool is_text =
+      valid_utf8(key) == key && std::ranges::adjacent_find(key, is_high_control) == key.end();
+  std::string text;
+  for (const char letter : key) {
+    const auto code = static_cast<unsigned char>(letter);
+    if (code < ' ' || code == del || (code > del && !is_text) || letter == '\\' ||
+        (letter == '(' && text.empty())) {
+      text += std::string("\\x") + hex[code / 16U] + hex[code % 16U];
+    } else {
+      text += letter;
+    }
+  }
+  return text;
+}
+
+std::string metric_label(std::string_view name, std::string_view value) {
+  std::string text = std::string(name) + "=\"";
+  for (const char letter : value) {
+    if (letter == '\\' || letter == '"' || letter == '\n') text += '\\';
+    text += letter == '\n' ? 'n' : letter;
+  }
+  return text + '"';
 }
 
 std::string format_number(double value) {

@@ -30,6 +30,13 @@ class text_decoder {
 // The text without the bytes that are not UTF-8.
 [[nodiscard]] std::string valid_utf8(std::string_view text);
 
+// A destination's key as valid UTF-8 without control characters, and different for different keys.
+// It is never `(other)`.
+[[nodiscard]] std::string printable_key(std::string_view key);
+
+// name="value", in the Prometheus text format.
+[[nodiscard]] std::string metric_label(std::string_view name, std::string_view value);
+
 // Nine significant digits, whatever the locale.
 [[nodiscard]] std::string format_number(double value);
 

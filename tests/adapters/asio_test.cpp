@@ -193,6 +193,26 @@ TEST(Asio, APoolAndALimiterMayOutliveTheContext) {
   permits.async_acquire([](limiter::permit /*permit*/) {});
 }
 
+TEST(Asio, AContextWaitsForItsFunctionsAlsoIfItsFirstStrandCameLate) {
+  pool workers(fixed(1));
+  std::atomic<std::thread::id> destroyed_on;
+  gate started;
+  {
+    net::io_context io;
+    asio::async_run(workers, [] {}, net::bind_executor(io, [](const std::exception_ptr&) {}));
+    const auto wait_for_stop = [&] {
+      started.meet(1);
+      await_stop(this_task::stop_token());
+    };
+    auto witness = on_destruction([&] { destroyed_on = std::this_thread::get_id(); });
+    asio::async_run(workers, wait_for_stop,
+                    net::bind_executor(net::make_strand(io), [witness = std::move(witness)](
+                                                                 const std::exception_ptr&) {}));
+    started.await_arrivals(1);
+  }
+  EXPECT_EQ(destroyed_on, std::this_thread::get_id());
+}
+
 #if BOOST_VERSION >= 107700
 TEST(Asio, AnyCancellationEndsAWaitAndATerminalOneStopsATask) {
   net::io_context io;

@@ -50,7 +50,7 @@ class simulated_hosts {
     while (count-- > 0) {
       request& one = requests_.emplace_back();
       one.host = host;
-      table.add(one, {std::to_string(host), weight}, false, now());
+      table.add(one, {std::to_string(host), weight}, nullptr, now());
     }
   }
 

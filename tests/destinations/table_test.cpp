@@ -90,6 +90,25 @@ TEST(DestinationTable, SlowTasksWidenBeforeAnyHasEnded) {
   EXPECT_NEAR(web.hosts[0].running, 100, 40);
 }
 
+TEST(DestinationTable, ASlowOrFailedFirstTaskDoesNotEndTheClimb) {
+  for (const outcome first : {outcome::success, outcome::failure}) {
+    for (const seconds slow : {1.2s, 2.5s}) {
+      simulated_hosts web(on_threads(1024));
+      web.hosts.push_back({.backend = web.add_backend(50), .service = slow, .answer = first});
+      web.post(0, 100'000);
+      web.run(1ms);
+      web.hosts[0].service = 50ms;
+      if (first == outcome::failure) {
+        web.hosts[0].answer = outcome::bad_item;
+        web.run(slow + 200ms);
+        web.hosts[0].answer = outcome::success;
+      }
+      web.run(10s);
+      EXPECT_GT(web.hosts[0].ended, 4000) << slow.count();
+    }
+  }
+}
+
 TEST(DestinationTable, RatesHoldForEachAndForAllAndAreUsedUp) {
   simulated_hosts web(on_threads(1024, {.rate = {.starts = 40, .burst = 1}}),
                       {.starts = 100, .burst = 2});
@@ -128,7 +147,7 @@ class DestinationMemory : public testing::Test {
   // Returns whether it could start at once.
   bool visit(const std::string& key, seconds retry_after = 0s) {
     detail::destination_waiter one;
-    table_.add(one, key, false, now_ += 1us);
+    table_.add(one, key, nullptr, now_ += 1us);
     const auto slot = table_.start(one, now_);
     if (!slot) {
       table_.remove(one, now_);

@@ -340,5 +340,42 @@ TEST(WhenAllAndAny, ResumeACoroutineOnceAcrossPools) {
   EXPECT_EQ(sum, 20 * rounds);
 }
 
+TEST(WhenAny, RunsAFutureWhoseDestinationIsFreeWhenNoThreadIsSpare) {
+  pool workers(fixed(1));
+  workers.submit({"held"}, [] { this_task::overloaded(1h); }).wait();
+  const auto first = [&] {
+    auto slow = workers.submit({"held"}, [] {});
+    auto quick = workers.submit({"free"}, [] {});
+    return when_any(slow, quick).get();
+  };
+  EXPECT_EQ(workers.submit(first).get(), 1);
+  workers.shutdown(shutdown_mode::cancel);
+}
+
+detached fall_back(pool* workers, future<int>* answer, int* got) {
+  try {
+    *got = co_await *answer;
+  } catch (const task_cancelled&) {
+    *got = -1;
+  }
+  co_await workers->schedule();
+  *got -= 1;
+}
+
+TEST(Awaiting, ACoroutineThatACancelHasResumedMayGoOnDuringADrain) {
+  pool workers(fixed(1));
+  gate door;
+  occupy(workers, door);
+  auto answer = workers.submit([] { return 1; });
+  int got = 0;
+  fall_back(&workers, &answer, &got);
+  std::jthread closer([&] { workers.shutdown(); });
+  await([&] { return !error_of<pool_closed>([&] { workers.post([] {}); }).empty(); });
+  answer.cancel();
+  door.open();
+  closer.join();
+  EXPECT_EQ(got, -2);
+}
+
 }  // namespace
 }  // namespace flyball::test

@@ -6,8 +6,8 @@
 #include <string>
 #include <vector>
 
-#include "scheduler/destination_labels.hpp"
 #include "scheduler/pools.hpp"
+#include "support/text.hpp"
 
 namespace flyball::test {
 namespace {
@@ -81,6 +81,7 @@ TEST(DestinationMetrics, DifferentKeysHaveDifferentLabels) {
   for (const auto& [key, label] : labels) EXPECT_EQ(got[tasks_series(label)], 1) << label;
   EXPECT_EQ(got.at(tasks_series("(other)")), 0);
   EXPECT_EQ(detail::printable_key("\xed\xa0\x80"), R"(\xed\xa0\x80)");
+  EXPECT_TRUE(describe({.destination = "a\xc2\x9b"}).ends_with(R"( for a\xc2\x9b)"));
 }
 
 TEST(DestinationMetrics, ChangingKeysKeepSeriesBoundedAndCountersRising) {
@@ -193,7 +194,8 @@ TEST_F(DestinationTrace, SamplesShowTheirWorkWhileThePoolsTunerRests) {
 
 TEST_F(DestinationTrace, TheirDecisionsAreNotThePools) {
   {
-    pool workers({.trace_file = file()});
+    // A fixed pool has none of its own.
+    pool workers({.min_threads = 8, .max_threads = 8, .trace_file = file()});
     for (int i = 0; i < 100; ++i) workers.post({"a"}, [] { std::this_thread::sleep_for(2ms); });
     workers.wait();
   }

@@ -135,15 +135,79 @@ TEST(Destinations, AFullLineBlocksTheProducerUntilAShutdown) {
   pool workers(one_at_each(2, 4));
   hold_destination(workers, "held");
   std::atomic<int> accepted{0};
-  std::jthread producer([&] {
+  const std::jthread producer([&] {
     EXPECT_FALSE(error_of<pool_closed>([&] {
                    for (;; ++accepted) workers.post("held", [] {});
                  }).empty());
   });
   await([&] { return accepted == 4; });
-  workers.submit([&] { workers.post("held", [] {}); }).get();
+  pool other;
+  const auto feed = [&] {
+    static_cast<void>(error_of<pool_closed>([&] {
+      for (;; ++accepted) workers.post("held", [] {});
+    }));
+  };
+  workers.post(feed);
+  other.post(feed);
+  std::this_thread::sleep_for(1300ms);  // longer than a task waits for a line that stands still
   EXPECT_EQ(accepted, 4);
   workers.shutdown(shutdown_mode::cancel);
+}
+
+TEST(Destinations, ATasksChildrenGoFirstAndInTheirOwnOrder) {
+  pool workers(one_at_each(4));
+  gate door;
+  std::string order;
+  workers.post("log", [&] { door.pass(); });
+  workers.post("log", [&] { order += 'z'; });
+  door.await_arrivals(1);
+  workers.post("parent", [&] {
+    task_group group(workers);
+    for (const char letter : {'a', 'b', 'c'}) group.post("log", [&, letter] { order += letter; });
+    door.open();
+  });
+  workers.wait();
+  EXPECT_EQ(order, "abcz");
+}
+
+TEST(Destinations, ATaskMayDestroyItsPoolWhileOthersWaitForItsSlot) {
+  for (const std::size_t threads : {1, 4}) {
+    auto workers = std::make_unique<pool>(one_at_each(threads));
+    gate posted;
+    const auto ran = std::make_shared<std::atomic<int>>(0);
+    workers->post("a", [&, ran] {
+      posted.pass();
+      workers.reset();
+      *ran += 10;
+    });
+    workers->post("a", [ran] { ++*ran; });
+    posted.open();
+    await([&] { return *ran == 11; });
+  }
+}
+
+TEST(Destinations, PoolsThatUseEachOtherDoNotJam) {
+  for (const std::size_t threads : {1, 4}) {
+    pool one(one_at_each(threads));
+    pool other(fixed(threads));
+    const auto back = [&] { return one.submit("host", [] { return 7; }).get(); };
+    const auto there = [&] { return other.submit(back).get(); };
+    EXPECT_EQ(one.submit(there).get(), 7);
+    EXPECT_EQ(one.submit("host", there).get(), 7);
+  }
+}
+
+TEST(Destinations, TheLargestWeightsDoNoHarm) {
+  pool workers;
+  for (int i = 0; i < 200; ++i) {
+    workers.post({"a", 1e308}, [] { std::this_thread::sleep_for(1ms); });
+    workers.post([] {
+      std::this_thread::sleep_for(1ms);
+      this_task::set_weight(1e308);
+    });
+  }
+  workers.wait();
+  EXPECT_EQ(workers.stats().succeeded, 400);
 }
 
 TEST(Destinations, OtherTasksGetTheirTurnOnAFullPool) {

@@ -206,5 +206,13 @@ TEST(LimiterRate, IsNotTakenForSaturation) {
   EXPECT_GE(door.limit(), 16);
 }
 
+TEST(LimiterDestinations, NothingIsSavedUpForHeavyWorkThatIsHeldAnyway) {
+  limiter door({}, {.rate = budget_of(100)});
+  door.acquire({"held"}).release_overloaded(1h);
+  door.async_acquire({"held", 100}, [](limiter::permit /*permit*/) {});
+  for (int i = 0; i < 5; ++i) door.acquire().release();
+  EXPECT_EQ(door.in_use(), 0);
+}
+
 }  // namespace
 }  // namespace flyball::test

@@ -49,7 +49,12 @@ TEST(Pool, OneThreadKeepsTheOrder) {
 }
 
 TEST(Pool, P1_ShortLives) {
-  for (int life = 0; life < 20'000; ++life) {
+#if defined(__SANITIZE_THREAD__) || defined(__SANITIZE_ADDRESS__)
+  constexpr int lives = 2000;  // a sanitizer makes each thread's start ten times dearer
+#else
+  constexpr int lives = 20'000;
+#endif
+  for (int life = 0; life < lives; ++life) {
     std::atomic<int> runs = 0;
     {
       pool workers;

@@ -177,5 +177,29 @@ TEST(AsyncStage, ACancelWaitsForOpenCompletionsAndNoCheckpointPassesThem) {
   EXPECT_EQ(summary.failed, 0);
 }
 
+TEST(AsyncStage, ADrainWaitsForOpenCompletions) {
+  pool workers;
+  pool network;
+  std::jthread closer;
+  std::vector<int> got;
+  const auto ask = [&](int event, completion<int> done) {
+    closer = std::jthread([&] { workers.shutdown(); });
+    network.post_after(20ms, [event, done = std::move(done)]() mutable { done.succeed(event); });
+  };
+  numbers(1).map_async<int>(workers, ask).run(first_of(got));
+  EXPECT_EQ(got, up_to(1));
+}
+
+TEST(AsyncStage, OpensMoreCompletionsThanThreadsBeforeAnyHasEnded) {
+  pool workers({.max_threads = 1, .tuning = {.patience = 20ms}});
+  std::vector<completion<>> open;
+  const auto ask = [&](int /*event*/, completion<> done) {
+    open.push_back(std::move(done));
+    if (open.size() < 8) return;
+    for (completion<>& one : open) one.succeed();
+  };
+  EXPECT_EQ(numbers(8).map_async(workers, ask).run().succeeded, 8);
+}
+
 }  // namespace
 }  // namespace flyball::test

@@ -444,7 +444,7 @@ void world::use_call(side& there, dice& roll, int depth) {
 
 void world::use_limiter(dice& roll) {
   if (roll.once_in(3)) {
-    std::stop_source stop;
+    std::stop_source stop;  // NOLINT(misc-const-correctness): only libstdc++ would allow it
     const auto done = [mine = new_claim(roll)](std::optional<limiter::permit> granted) {
       mine->use_once();
       if (granted) granted->release(outcome::success, 2);

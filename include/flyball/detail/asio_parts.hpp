@@ -24,6 +24,7 @@
 #include <boost/asio/post.hpp>
 #include <boost/asio/query.hpp>
 #include <boost/asio/steady_timer.hpp>
+#include <boost/asio/strand.hpp>
 #include <boost/version.hpp>
 #if BOOST_VERSION >= 107700
 #include <boost/asio/associated_cancellation_slot.hpp>
@@ -71,7 +72,10 @@ class asio_service final : public boost::asio::execution_context::service {
       return boost::asio::use_service<asio_service>(context);
     };
     if constexpr (boost::asio::can_query_v<Executor, boost::asio::execution::context_t>) {
-      return in(boost::asio::query(executor, boost::asio::execution::context));
+      auto& context = boost::asio::query(executor, boost::asio::execution::context);
+      // Services are shut down newest first, and that of strands must outlast this one.
+      if (!boost::asio::has_service<asio_service>(context)) boost::asio::make_strand(executor);
+      return in(context);
     } else if constexpr (requires { executor.context(); }) {
       return in(executor.context());
     } else {

@@ -40,6 +40,8 @@ class awaited : pinned {
   [[nodiscard]] virtual bool has_unstarted() = 0;
   // Runs one such piece inside the worker's present task. Returns whether there was one.
   virtual bool run_unstarted(worker& self) = 0;
+  // The same for a piece that waits for its destination.
+  virtual bool run_destined(worker& self);
   // Until it is over, or, if `helping`, has a piece to start.
   virtual void sleep_until(std::chrono::steady_clock::time_point deadline, bool helping) = 0;
   // The pool has stopped: cancels what has not started.
