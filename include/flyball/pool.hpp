@@ -75,6 +75,11 @@ enum class shutdown_mode : std::uint8_t {
   cancel,  // cancel queued tasks and request running ones to stop
 };
 
+struct loop_options {
+  // After an exception no more items are read or started, and the running ones are asked to stop.
+  bool stop_at_first_error = false;
+};
+
 class pool {
  public:
   // Starts no thread yet. Throws std::invalid_argument naming a bad option, and std::system_error
@@ -146,11 +151,14 @@ class pool {
 
   // Calls `body(item)` for each item, concurrently, and returns when all are done. Each item counts
   // as a task, and memory stays bounded on a range of any length. If some throw, the rest
-  // still run and the first exception is rethrown here.
+  // still run, unless `how` says otherwise, and the first exception is rethrown here.
   template <std::ranges::input_range Range, class F>
     requires detail::task_body<F, std::ranges::range_reference_t<Range>>
-  void for_each(Range&& items, F&& body) {  // NOLINT(*-missing-std-forward): both are only lent
-    detail::group_core(*scheduler_).for_each(items, body);
+  void for_each(Range&& items, F&& body,  // NOLINT(*-missing-std-forward): both are only lent
+                loop_options how = {}) {
+    detail::group_core loop(*scheduler_);
+    loop.begin_loop(how.stop_at_first_error);
+    loop.for_each(items, body);
   }
 
   // Queues `body` once `delay` has passed, even if the queue is full. Until then it is not accepted

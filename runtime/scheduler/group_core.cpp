@@ -350,17 +350,29 @@ void group_core::cancel_as(group_loss why) noexcept {
   for (const auto& one : nested) one->cancel_as(std::exchange(why, group_loss::cut_off));
 }
 
-void group_core::follow_caller() { share().follow_caller(); }
+void group_core::begin_loop(bool stops_at_error) {
+  share().follow_caller();
+  if (stops_at_error) state_->stop_at_first_error();
+}
+
+read_ahead_place group_core::await_room() {
+  read_ahead& ahead = state_->reading();
+  ahead.admit();
+  return read_ahead_place(&ahead);
+}
+
+void read_ahead_leaver::operator()(read_ahead* ahead) const noexcept { ahead->leave(); }
+
+bool group_core::has_met_error() const { return state_->has_stopped_at_error(); }
 
 // A task that runs for_each on a full queue does the item itself: that needs no memory or thread.
 void group_core::post_item(task&& work) {
-  if (state_->is_cancelled()) throw task_cancelled();
+  if (state_->is_cancelled() && !has_met_error()) throw task_cancelled();
   const bool in_task = owner_->own_worker() != nullptr;
   state_->post(std::move(work), priority::normal, in_task ? when_full::refuse : when_full::wait);
 }
 
 void group_core::for_each_index(std::size_t count, indexed_body body) {
-  follow_caller();
   run_index_loop(*state_, count, body);
   deliver_shared_news();
 }

@@ -221,8 +221,12 @@ bool group_state::withdraw(chunk& part, std::uint32_t index, loss why) noexcept 
 void group_state::note(group_news news) noexcept {
   news.cut_short = news.cut_short && cancelled_.load() != loss::cancelled;
   if (!news.any()) return;
-  const std::lock_guard guard(mutex_);
-  news_.add(news);
+  const bool stops = stops_at_error_ && news.error;
+  {
+    const std::lock_guard guard(mutex_);
+    news_.add(news);
+  }
+  if (stops && !stopped_at_error_.exchange(true)) cancel_as(loss::cancelled);
 }
 
 void group_state::finish_one(chunk& part) noexcept {

@@ -16,6 +16,7 @@
 #include <stop_token>
 #include <utility>
 
+#include "scheduler/read_ahead.hpp"
 #include "scheduler/scheduler.hpp"
 
 namespace flyball::detail {
@@ -31,6 +32,14 @@ class group_state final : public awaited, public std::enable_shared_from_this<gr
 
   // Before the first post: its tasks only stand for others, so cancelling them is not reported.
   void hide_cancellations() { reports_cancellations_ = false; }
+  // Also before the first post: an error cancels it.
+  void stop_at_first_error() { stops_at_error_ = true; }
+  [[nodiscard]] bool has_stopped_at_error() const { return stopped_at_error_.load(); }
+  // For the thread that walks a loop's range.
+  [[nodiscard]] read_ahead& reading() {
+    if (!reading_) reading_ = std::make_unique<read_ahead>(*this);
+    return *reading_;
+  }
   // From now on it is cancelled with the calling task. Otherwise that holds only while the task
   // which made it waits for it, as a group may outlive that task.
   void follow_caller();
@@ -113,6 +122,9 @@ class group_state final : public awaited, public std::enable_shared_from_this<gr
   stop_link caller_stop_;
   std::atomic<loss> cancelled_{loss::none};
   bool reports_cancellations_ = true;
+  bool stops_at_error_ = false;
+  std::atomic<bool> stopped_at_error_{false};
+  std::unique_ptr<read_ahead> reading_;
 
   alignas(cache_line) spin_lock storing_;
   std::deque<std::shared_ptr<chunk>> chunks_;  // from the oldest with an unclaimed task

@@ -29,6 +29,7 @@ namespace flyball::detail {
 class scheduler;
 class group_state;
 class lane;
+class read_ahead;
 
 struct indexed_body {
   void (*call)(const void* context, std::size_t index);
@@ -51,6 +52,12 @@ struct group_news {
   [[nodiscard]] static group_news of_exception(worker& self) noexcept;
 };
 
+// Held by an item of a single-pass range until it starts.
+struct read_ahead_leaver {
+  void operator()(read_ahead* ahead) const noexcept;
+};
+using read_ahead_place = std::unique_ptr<read_ahead, read_ahead_leaver>;
+
 class group_core : pinned {
  public:
   explicit group_core(scheduler& owner);
@@ -63,6 +70,9 @@ class group_core : pinned {
   void cancel() noexcept { cancel_as(group_loss::cancelled); }
   void wait();
   [[nodiscard]] bool wait_for(seconds timeout);
+
+  // Before for_each().
+  void begin_loop(bool stops_at_error);
 
   template <std::ranges::random_access_range Range, class F>
     requires std::ranges::sized_range<Range>
@@ -80,7 +90,6 @@ class group_core : pinned {
   template <class Range, class F>
   void for_each(Range& items, F& body) {
     using reference = std::ranges::range_reference_t<Range>;
-    follow_caller();
     try {
       const auto end = std::ranges::end(items);
       for (auto next = std::ranges::begin(items); next != end; ++next) {
@@ -88,15 +97,18 @@ class group_core : pinned {
           post_item(task([&body, next] { call_body(body, *next); }));
         } else {
           // A single-pass iterator's item does not outlive the next step.
-          post_item(task([&body, item = std::ranges::range_value_t<Range>(
-                                     std::ranges::iter_move(next))]() mutable {
-            if constexpr (std::is_lvalue_reference_v<reference>) {
-              call_body(body, item);
-            } else {
-              call_body(body, std::move(item));
-            }
-          }));
+          post_item(task(
+              [&body, place = await_room(),
+               item = std::ranges::range_value_t<Range>(std::ranges::iter_move(next))]() mutable {
+                place.reset();
+                if constexpr (std::is_lvalue_reference_v<reference>) {
+                  call_body(body, item);
+                } else {
+                  call_body(body, std::move(item));
+                }
+              }));
         }
+        if (has_met_error()) break;
       }
     } catch (...) {
       finish_items();
@@ -151,7 +163,8 @@ class group_core : pinned {
   void close() noexcept;
 
   void for_each_index(std::size_t count, indexed_body body);
-  void follow_caller();
+  [[nodiscard]] read_ahead_place await_room();
+  [[nodiscard]] bool has_met_error() const;
   void post_item(task&& work);
   void finish_items() noexcept;
 
