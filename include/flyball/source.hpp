@@ -19,8 +19,12 @@
 
 namespace flyball {
 
+namespace detail {
+struct event_guide;
+}
+
 enum class event_fate : std::uint8_t {
-  done,        // the sink or a dead-letter sink has taken it, or it was before the starting point
+  done,        // a sink or a dead-letter sink has taken it, or it was filtered out or skipped
   failed,      // its last attempt failed and it is the source's to keep
   unfinished,  // the run ended first
 };
@@ -45,6 +49,11 @@ class source_base {
   [[nodiscard]] virtual bool keeps_failures() const { return false; }
   // After a run's last fetch and last receipt.
   virtual void finish() {}
+  // Whether each run gets the same events from the beginning, as from a file. If not, as with a
+  // queue, a checkpoint would skip new events, and a run refuses one.
+  [[nodiscard]] virtual bool starts_over() const { return true; }
+  // Only for flyball's own sources.
+  [[nodiscard]] virtual const detail::event_guide* guide_to_events() const { return nullptr; }
 
  protected:
   source_base() = default;

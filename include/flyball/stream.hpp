@@ -9,10 +9,10 @@
 // std::stop_token. The sink is called one event at a time, on the thread that called run().
 //
 // Guarantees
-// - Each fetched event ends in exactly one place: the sink, a dead-letter sink, back with a source
-//   that keeps failures, or unfinished. Only then is it acknowledged.
+// - Each fetched event ends in exactly one place: the sink, a filter, a dead-letter sink, back with
+//   a source that keeps failures, or unfinished. Only then is it acknowledged.
 // - An event that waits for its key, its destination, a batch, a retry or its turn at the sink
-// holds no thread.
+//   holds no thread.
 // - At most a window of events is held. How many are fetched ahead follows the measured throughput.
 // - When run() returns or throws, no handler is running and no completion is open.
 #pragma once
@@ -26,6 +26,7 @@
 #include <type_traits>
 #include <utility>
 
+#include <flyball/batch_failures.hpp>
 #include <flyball/completion.hpp>
 #include <flyball/detail/stream_core.hpp>
 #include <flyball/detail/stream_parts.hpp>
@@ -40,7 +41,9 @@ namespace flyball {
 template <class T>
 class [[nodiscard]] stream {
  public:
-  explicit stream(detail::stream_plan plan) : plan_(std::move(plan)) {}
+  explicit stream(detail::stream_plan plan) : plan_(std::move(plan)) {
+    if (plan_.stages.empty()) plan_.measure = detail::measure_of<T>();
+  }
 
   // Adds a stage: a stream of what `handler(event)` returns, or of std::monostate for nothing. Give
   // each stage its own pool and each finds its own limit. A slow one holds back those before it.
@@ -50,18 +53,34 @@ class [[nodiscard]] stream {
                                                        std::nullopt, std::move(options));
   }
 
-  // The same for a handler that takes a std::span<T>, and returns nothing or a container with a
-  // result for each event. A batch succeeds, is retried and fails as a whole.
-  template <detail::task_body<std::span<T>> F>
+  // A stage that passes on the events for which `keeps(event)` is true. The others are done.
+  template <detail::task_body<T&> F>
+  stream filter(pool& workers, F&& keeps, stage_options<T> options = {}) && {
+    return add<detail::filter_body<T, std::decay_t<F>>>(workers, std::forward<F>(keeps),
+                                                        std::nullopt, std::move(options));
+  }
+
+  // A stage whose handler returns a range: each element goes on as an event, in that order. The
+  // source's event is done once all of them are.
+  template <detail::task_body<T&> F>
+  auto flat_map(pool& workers, F&& handler, stage_options<T> options = {}) && {
+    return add<detail::flat_body<T, std::decay_t<F>>>(workers, std::forward<F>(handler),
+                                                      std::nullopt, std::move(options));
+  }
+
+  // Like map() for a handler that takes a std::span<T>, and returns nothing or a container with a
+  // result for each event. A batch succeeds, is retried and fails as a whole, except for the events
+  // that the handler adds to a batch_failures&, which it may take as its second argument.
+  template <detail::batch_handler<T> F>
   auto map_batches(pool& workers, batch_options batch, F&& handler,
                    stage_options<T> options = {}) && {
     return add<detail::batch_body<T, std::decay_t<F>>>(workers, std::forward<F>(handler), batch,
                                                        std::move(options));
   }
 
-  // The same for a handler that only begins the work, and passes its result to a completion later.
-  // What is tuned is the number of open completions, which `max_threads` does not bound. Without a
-  // destination, the events count as those of the empty key. It cannot restart attempts.
+  // Like map() for a handler that only begins the work, and passes its result to a completion
+  // later. What is tuned is the number of open completions, which `max_threads` does not bound.
+  // Without a destination, the events count as those of the empty key. It cannot restart attempts.
   template <class Result = void, class F>
     requires std::invocable<std::decay_t<F>&, T&, completion<Result>>
   auto map_async(pool& workers, F&& handler, stage_options<T> options = {}) && {
@@ -94,7 +113,9 @@ class [[nodiscard]] stream {
                              .retry = std::move(options.retry),
                              .restart = std::move(options.restart),
                              .batch = batch,
-                             .asynchronous = Body::asynchronous};
+                             .asynchronous = Body::asynchronous,
+                             .yield = Body::yield,
+                             .measure = detail::measure_of<typename Body::result>()};
     if (options.key) {
       stage.key = [key = std::move(options.key)](detail::box& event) {
         return key(event.get<T>());

@@ -45,6 +45,9 @@ struct batch_options {
   // A batch starts when it is this full, or its first event has waited this long.
   std::size_t max_size = 100;
   seconds max_wait = std::chrono::milliseconds(10);
+  // A batch that has failed for good as a whole is halved, and so are the halves that fail, until
+  // the bad events are alone. The handler must be safe to repeat.
+  bool split_on_failure = false;
 };
 
 // Made from any callable, or pointer to member, that gives an event's key as something that
@@ -113,8 +116,8 @@ struct run_options {
   // Whether the sink and the dead-letter sinks get events in the source's order.
   bool ordered = false;
   // The most events between the source and the sink, wherever they wait. More lets others overtake
-  // a slow event or a hot key for longer. By default 8,192, or 65,536 with destinations, or four
-  // for each that can run at once.
+  // a slow event or a hot key for longer. By default 8,192, or 65,536 with destinations or Kafka,
+  // or four for each that can run at once; and up to 65,536 more behind keys that are failing.
   std::optional<std::size_t> window{};
 
   // Graceful: fetch no more, and finish all that was fetched.
@@ -130,21 +133,27 @@ struct run_options {
   std::function<void(std::uint64_t)> on_checkpoint{};
   // The least time between checkpoints; the end of the run always makes one.
   seconds checkpoint_interval = std::chrono::seconds(1);
+
+  // A second window, on the bytes of the events and of what the stages have made of them. Strings,
+  // vectors, pairs, optionals and plain data are measured; give any other type a `bytes() const`.
+  std::optional<std::size_t> window_bytes{};
 };
 
-// fetched == succeeded + failed + unfinished
+// fetched == succeeded + failed + unfinished. They count the source's events: one that flat_map()
+// has made several of has failed if any of those has.
 struct run_summary {
   std::uint64_t fetched = 0;     // not counting those skipped at the start
-  std::uint64_t succeeded = 0;   // reached the sink
+  std::uint64_t succeeded = 0;   // reached the sink, or was filtered out
   std::uint64_t failed = 0;      // went to a dead-letter sink, or back to the source
-  std::uint64_t unfinished = 0;  // a cancel, a shutdown or an error came first
+  std::uint64_t unfinished = 0;  // a cancel, a shutdown, an error or a rebalance came first
   std::uint64_t retries = 0;
   std::uint64_t retries_refused = 0;  // by the budget
   std::uint64_t restarts = 0;
   // All events before this position have succeeded or failed.
   std::uint64_t checkpoint = 0;
-  // Whether the source ended and nothing is unfinished.
+  // Whether the source ended, and the run was not cut short.
   bool complete = false;
+  std::uint64_t filtered = 0;  // of those that succeeded: nothing of them reached the sink
 };
 
 }  // namespace flyball

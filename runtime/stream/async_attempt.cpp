@@ -15,7 +15,7 @@ bool async_attempt::begin(attempt_runner& runner, event& job) noexcept {
   if (attempt == nullptr) return false;
   runner.owner().destinations().detach(run, attempt->slot_);
   self.frame().booked = true;
-  attempt->of_handler_ = runner.call(job, runner.stop_token(), handle(attempt));
+  attempt->of_handler_ = runner.call(job, runner.stop_token(job), handle(attempt));
   attempt->handler_heeds_stop_ = self.frame().heeds_stop;
   run.slot = nullptr;
   attempt->release();
@@ -37,14 +37,14 @@ void async_attempt::set_weight(double weight) noexcept {
 
 std::stop_token async_attempt::stop_token() noexcept {
   heeds_stop_ = true;
-  return runner_->stop_token();
+  return runner_->stop_token(*job_);
 }
 
 // A handler that has failed has most likely dropped its completion, so its error comes first.
 attempt_end async_attempt::verdict() {
   if (of_handler_ != attempt_end::succeeded) return of_handler_;
   job_->error = std::move(error_);
-  return runner_->is_called_off(heeds_stop_ || handler_heeds_stop_, job_->error)
+  return runner_->is_called_off(*job_, heeds_stop_ || handler_heeds_stop_)
              ? attempt_end::abandoned
              : attempt_runner::judge(*job_, of_completion_);
 }

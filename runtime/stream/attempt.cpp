@@ -8,6 +8,29 @@
 #include "stream/async_attempt.hpp"
 
 namespace flyball::detail {
+namespace {
+
+// Null if the events of a batch differ in that.
+const lease_link* lease_of(const event& job) {
+  for (const event* one = job.next_in_job; one != nullptr; one = one->next_in_job) {
+    if (one->lease != job.lease) return nullptr;
+  }
+  return job.lease;
+}
+
+// For a handler that has returned. The hints of one that has failed some events are about those.
+attempt_end judge_each(event& job, const task_frame& frame) {
+  bool all = true;
+  for (const event* one = &job; one != nullptr; one = one->next_in_job) {
+    job.errors_are_own = job.errors_are_own || one->error != nullptr;
+    all = all && one->error != nullptr;
+  }
+  if (!job.errors_are_own) return attempt_runner::judge(job, frame.result);
+  if (all) this_task::fail();
+  return end_of(frame.result);
+}
+
+}  // namespace
 
 class attempt_runner::queued : public ticket {
  public:
@@ -46,6 +69,11 @@ void attempt_runner::post(event& job, priority level) {
   }
 }
 
+const std::stop_token& attempt_runner::stop_token(const event& job) const {
+  const lease_link* const lease = lease_of(job);
+  return lease != nullptr ? lease->token() : stop_;
+}
+
 task_filter attempt_runner::own_jobs() const {
   return [this](task& one) {
     const queued* const job = one.target<queued>();
@@ -77,9 +105,10 @@ void attempt_runner::run(event& job) noexcept {
   self.frame().part_of = this;
   attempt_end how = attempt_end::abandoned;
   if (job.retry) job.retry->latest.began = clock::now();
-  if (!signals_->halted.load(std::memory_order_relaxed)) {
+  const bool withdrawn = job.is_withdrawn() && lease_of(job) != nullptr;
+  if (!signals_->halted.load(std::memory_order_relaxed) && !withdrawn) {
     if (!plan_->asynchronous) {
-      how = plan_->restart ? call_with_restarts(job) : call(job, stop_);
+      how = plan_->restart ? call_with_restarts(job) : call(job, stop_token(job));
     } else if (async_attempt::begin(*this, job)) {
       return;
     } else {
@@ -112,7 +141,7 @@ attempt_end attempt_runner::call_with_restarts(event& job) {
   };
   const auto [begun, concluded] = restart_in_place(
       1 + most_restarts, std::make_unique<restart_rules>(plan_->restart, budget_, false), attempt,
-      stop_);
+      stop_token(job));
   job.restarts = static_cast<std::uint8_t>(std::max<std::size_t>(begun, 1) - 1);
   if (!concluded) return attempt_end::abandoned;
   self.frame().booked = true;
@@ -120,46 +149,52 @@ attempt_end attempt_runner::call_with_restarts(event& job) {
   return how;
 }
 
+void attempt_runner::handle(event& job, open_attempt::handle& later) {
+  if (job.next_in_job == nullptr) {
+    const work_item item{
+        .event = &job.value(), .result = &job.result(), .error = &job.error, .later = &later};
+    plan_->body->handle({&item, 1});
+    return;
+  }
+  std::vector<work_item> items;
+  for (event* one = &job; one != nullptr; one = one->next_in_job)
+    items.push_back({.event = &one->value(), .result = &one->result(), .error = &one->error});
+  if (!destined_) this_task::set_weight(static_cast<double>(items.size()));
+  plan_->body->handle(items);
+}
+
 attempt_end attempt_runner::call(event& job, const std::stop_token& stop,
                                  open_attempt::handle later) {
   task_frame& frame = worker::current()->frame();
   frame.stop = &stop;
   if (&stop == &stop_) frame.scope = scope_;
+  if (job.lease != nullptr && &stop == &job.lease->token()) frame.scope = job.lease->scope();
+  bool threw = false;
   try {
-    if (job.next_in_job == nullptr) {
-      const work_item item{.event = &job.value(), .result = &job.result(), .later = &later};
-      plan_->body->handle({&item, 1});
-    } else {
-      std::vector<work_item> items;
-      for (event* one = &job; one != nullptr; one = one->next_in_job) {
-        items.push_back({.event = &one->value(), .result = &one->result()});
-      }
-      if (!destined_) this_task::set_weight(static_cast<double>(items.size()));
-      plan_->body->handle(items);
-    }
+    handle(job, later);
   } catch (...) {
     this_task::fail();
     job.error = std::current_exception();
+    threw = true;
   }
   frame.stop = nullptr;
-  if (is_called_off(frame.heeds_stop, job.error) ||
-      worker::current()->effect_of_shutdown(job.error != nullptr) != shutdown_effect::none) {
+  if (is_called_off(job, frame.heeds_stop) ||
+      worker::current()->effect_of_shutdown(threw) != shutdown_effect::none) {
     return attempt_end::abandoned;
   }
-  return judge(job, frame.result);
+  return plan_->batch && !threw ? judge_each(job, frame) : judge(job, frame.result);
 }
 
-// After an error, a handler that never looked at its token has done all its work.
-bool attempt_runner::is_called_off(bool heeds_stop, const std::exception_ptr& error) const {
-  return signals_->is_cancelled() || owner_->stopped() || (heeds_stop && stop_.stop_requested()) ||
-         (error && means_shutdown(error));
+// After an error or a lease's end, a handler that never looked at its token has done all its work.
+bool attempt_runner::is_called_off(const event& job, bool heeds_stop) const {
+  return signals_->is_cancelled() || owner_->stopped() ||
+         (heeds_stop && stop_token(job).stop_requested()) ||
+         (job.error && means_shutdown(job.error));
 }
 
 attempt_end attempt_runner::judge(event& job, outcome result) {
-  if (result == outcome::success) return attempt_end::succeeded;
-  if (!job.error) job.error = std::make_exception_ptr(task_failed());
-  if (result == outcome::overloaded) return attempt_end::overloaded;
-  return result == outcome::bad_item ? attempt_end::bad_item : attempt_end::failed;
+  if (result != outcome::success && !job.error) job.error = std::make_exception_ptr(task_failed());
+  return end_of(result);
 }
 
 void attempt_runner::hand_back(event& job, attempt_end how) noexcept {

@@ -37,7 +37,7 @@ class alignas(cache_line) attempt_runner {
 
   [[nodiscard]] scheduler& owner() const { return *owner_; }
   [[nodiscard]] retry_budget& budget() const { return *budget_; }
-  [[nodiscard]] const std::stop_token& stop_token() const { return stop_; }
+  [[nodiscard]] const std::stop_token& stop_token(const event& job) const;
   // Whether its jobs go through the pool's dispatcher.
   [[nodiscard]] bool is_destined() const { return destined_; }
   // Unless this throws, the job comes back through the mailbox.
@@ -51,7 +51,7 @@ class alignas(cache_line) attempt_runner {
   [[nodiscard]] attempt_end call(event& job, const std::stop_token& stop,
                                  open_attempt::handle later = nullptr);
   // For an attempt that has just ended, and has looked at its token or not.
-  [[nodiscard]] bool is_called_off(bool heeds_stop, const std::exception_ptr& error) const;
+  [[nodiscard]] bool is_called_off(const event& job, bool heeds_stop) const;
   // Leaves the job with an error unless it has succeeded.
   [[nodiscard]] static attempt_end judge(event& job, outcome result);
   void hand_back(event& job, attempt_end how) noexcept;
@@ -61,6 +61,7 @@ class alignas(cache_line) attempt_runner {
 
   [[nodiscard]] task_filter own_jobs() const;
   void run(event& job) noexcept;
+  void handle(event& job, open_attempt::handle& later);
   [[nodiscard]] attempt_end call_with_restarts(event& job);
 
   const stage_plan* plan_;

@@ -43,11 +43,17 @@ std::uint64_t read_checkpoint(const std::filesystem::path& file) {
   return *position;
 }
 
+std::uint64_t starting_point(const run_options& options, const source_base& origin) {
+  require(origin.starts_over() || (options.start_at == 0 && options.checkpoint_file.empty()),
+          "checkpoint_file and start_at would skip new events, as this source does not start over");
+  return std::max(options.start_at, read_checkpoint(options.checkpoint_file));
+}
+
 }  // namespace
 
-checkpoints::checkpoints(const run_options& options)
+checkpoints::checkpoints(const run_options& options, const source_base& origin)
     : options_(&options),
-      start_(std::max(options.start_at, read_checkpoint(options.checkpoint_file))),
+      start_(starting_point(options, origin)),
       saved_(start_),
       next_(deadline_after(options.checkpoint_interval)) {
   require(options.checkpoint_interval >= seconds(0), "checkpoint_interval must be 0 or more");

@@ -3,6 +3,7 @@
 
 #include <cstdint>
 
+#include <flyball/source.hpp>
 #include <flyball/stream_options.hpp>
 
 #include "scheduler/spin.hpp"
@@ -11,8 +12,8 @@ namespace flyball::detail {
 
 class checkpoints {
  public:
-  // Throws if the file is there but is no checkpoint, or could not be written.
-  explicit checkpoints(const run_options& options);
+  // Throws if the source does not start over, or the file is no checkpoint or cannot be written.
+  checkpoints(const run_options& options, const source_base& origin);
 
   [[nodiscard]] std::uint64_t start() const { return start_; }
   // When `position` should be saved, if ever.

@@ -6,12 +6,12 @@
 #include <algorithm>
 #include <deque>
 #include <functional>
-#include <limits>
 #include <stdexcept>
 #include <string>
 #include <utility>
 #include <vector>
 
+#include <flyball/detail/event_guide.hpp>
 #include <flyball/detail/stream_core.hpp>
 #include <flyball/errors.hpp>
 
@@ -20,10 +20,16 @@
 #include "stream/prefetch.hpp"
 #include "stream/reader.hpp"
 #include "stream/stage.hpp"
+#include "stream/window.hpp"
 #include "support/require.hpp"
 
 namespace flyball::detail {
 namespace {
+
+bool has_destinations(const stream_plan& plan) {
+  return std::ranges::any_of(
+      plan.stages, [](const stage_plan& one) { return static_cast<bool>(one.destination_of); });
+}
 
 class coordinator {
  public:
@@ -31,15 +37,21 @@ class coordinator {
       : plan_(&plan),
         sink_(&sink),
         options_(&options),
-        saver_(options),
+        guide_(plan.input->origin().guide_to_events()),
+        window_(options, plan.stages.size() + 1, guide_ != nullptr || has_destinations(plan)),
+        saver_(options, plan.input->origin()),
         reader_(*plan.input, *signals_.post) {
-    require(options.window.value_or(1) >= 1, "a stream's window must be at least 1");
+    require(!window_.counts_bytes() || plan.measure != nullptr,
+            "window_bytes needs the size of the source's events: give their type a bytes() const");
     signals_.cancel = options.cancel;
     signals_.callers_stop = this_task::stop_token();
     const bool keeps_failures = plan.input->origin().keeps_failures();
     for (const stage_plan& one : plan.stages) {
       stages_.emplace_back(one, one.dead_letter || keeps_failures, signals_, leaving_, summary_);
-      doors_.push_back({.in_order = static_cast<bool>(one.key)});
+      // The events of a source's key arrive in order, unless a stage's own key has mixed them.
+      const bool mixed = guide_ != nullptr && guide_->has_keys && &one != plan.stages.data() &&
+                         std::prev(&one)->key;
+      doors_.push_back({.in_order = one.key || mixed});
       pools_.push_back(stages_.back().owner().errors());
     }
     doors_.push_back({.in_order = options.ordered});
@@ -76,8 +88,6 @@ class coordinator {
   }
 
  private:
-  static constexpr std::uint64_t no_horizon = std::numeric_limits<std::uint64_t>::max();
-
   // The way into a stage, or out to the sink.
   struct door {
     bool in_order = false;
@@ -86,9 +96,8 @@ class coordinator {
 
   [[nodiscard]] bool halted() const { return signals_.halted.load(std::memory_order_relaxed); }
   [[nodiscard]] bool skipping() const { return position_ < saver_.start(); }
-  [[nodiscard]] bool doomed() const { return horizon_ != no_horizon; }
   [[nodiscard]] bool fetching() const {
-    return !ended_ && !error_ && !halted() && !doomed() && !options_->stop.stop_requested();
+    return !ended_ && !error_ && !halted() && !doomed_ && !options_->stop.stop_requested();
   }
   [[nodiscard]] std::uint32_t exit_door() const {
     return static_cast<std::uint32_t>(stages_.size());
@@ -137,6 +146,10 @@ class coordinator {
       guarded([&] { stages_[job->stage].settle(*job); });
       move_on();
     }
+    if (leases_.take_news()) {
+      for (stage& one : stages_) guarded([&] { one.drop_withdrawn(); });
+      move_on();
+    }
     const std::optional<source_reader::answer> answer = reader_.collect();
     for (std::size_t left = skipping() ? reader_.take_dropped() : 0; left > 0; --left)
       receipts_.push_back({.position = position_++});
@@ -146,6 +159,7 @@ class coordinator {
     ahead_.observe(now - std::exchange(stepped_at_, now),
                    summary_.succeeded + summary_.failed - ended_before);
     if (fetching() && !reader_.busy()) fetch_more(now);
+    note_crowding();
     if (!halted()) guarded([&] { start_due(now); });
     // Events that are given up now make room, and may be what a batch or the source waits for.
     const bool gave_up = !leaving_.empty();
@@ -188,8 +202,11 @@ class coordinator {
       for (door& each : doors_) {
         if (each.in_order && each.next == nullptr) each.next = &one;
       }
+      one.barred = doomed_;
       guarded([&] {
+        if (guide_ != nullptr) follow_guide(one, guide_->fetched.at(index));
         input.move_out(index, one.value());
+        weigh(one, plan_->measure, 0);
         if (!halted()) arrive(one);
       });
       move_on();
@@ -204,22 +221,88 @@ class coordinator {
     }
   }
 
+  void follow_guide(event& one, const event_facts& facts) {
+    one.source_key = facts.key;
+    one.lease = facts.held_under != nullptr ? &leases_.join(*facts.held_under) : nullptr;
+  }
+
+  // A value whose size is not known counts as its share of what it was made from.
+  void weigh(event& one, box_measure measure, std::size_t share) {
+    if (!window_.counts_bytes()) return;
+    const std::size_t bytes = measure != nullptr ? measure(one.value()) : share;
+    window_.weigh(one.stage, std::exchange(one.bytes, bytes), bytes);
+  }
+
   void move_on() {
-    while (event* one = leaving_.pop()) {
-      guarded([&] {
-        const std::uint32_t left = one->stage;
-        if (one->error) {
-          if (!stages_[left].has_outlet()) horizon_ = std::min(horizon_, one->position);
-          one->failed_in = left;
-          one->stage = exit_door();
-          for (std::uint32_t skipped = left + 1; skipped < exit_door(); ++skipped) admit(skipped);
-        } else {
-          one->value().reset();
-          one->side ^= 1U;
-          ++one->stage;
-        }
-        arrive(*one);
-      });
+    while (event* one = leaving_.pop()) guarded([&] { leave_stage(*one); });
+  }
+
+  void leave_stage(event& one) {
+    const stage_plan& left = plan_->stages[one.stage];
+    if (one.error || one.ends_early) {
+      if (!one.ends_early && !stages_[one.stage].has_outlet()) bar_from(one);
+      go_to_exit(one);
+    } else if (left.yield == stage_yield::one_event) {
+      take_result(one);
+      weigh(one, left.measure, one.bytes);
+      arrive(one);
+    } else if (left.yield == stage_yield::verdict && one.result().get<bool>()) {
+      one.result().reset();
+      ++one.stage;
+      arrive(one);
+    } else if (left.yield == stage_yield::several_events && left.body->parts_in(one.result()) > 0) {
+      spread(one, left);
+    } else {
+      one.ends_early = event_end::filtered;
+      one.value().reset();
+      window_.release(std::exchange(one.bytes, 0));
+      go_to_exit(one);
+    }
+  }
+
+  static void take_result(event& one) {
+    one.value().reset();
+    one.side ^= 1U;
+    ++one.stage;
+  }
+
+  // Its failure will end the run, so no later event may enter a stage.
+  void bar_from(event& failed) {
+    doomed_ = true;
+    for (event* one = &failed; one != nullptr && !one->barred; one = one->newer) one->barred = true;
+  }
+
+  void go_to_exit(event& one) {
+    const std::uint32_t left = one.failed_in = std::exchange(one.stage, exit_door());
+    for (std::uint32_t skipped = left + 1; skipped < exit_door(); ++skipped) admit(skipped);
+    arrive(one);
+  }
+
+  // The event becomes its first part, and the others follow it in the source's order.
+  void spread(event& one, const stage_plan& left) {
+    const std::size_t count = left.body->parts_in(one.result());
+    const std::size_t share = one.bytes / count;
+    if (!one.family && count > 1) one.family = std::make_shared<event_family>();
+    event* last = &one;
+    for (std::size_t index = 1; index < count; ++index) {
+      last = &live_.add_after(last, one.position);
+      last->family = one.family;
+      ++one.family->open;
+      last->stage = one.stage;  // until all are there, so that no door takes a part for whole
+      last->barred = one.barred;
+      last->source_key = one.source_key;
+      last->lease = one.lease;
+      left.body->move_out(one.result(), index, last->value());
+    }
+    one.value().reset();
+    left.body->move_out(one.result(), 0, one.value());
+    one.result().reset();
+    event* next = &one;
+    for (std::size_t index = 0; index < count; ++index) {
+      event& part = *std::exchange(next, next->newer);
+      ++part.stage;
+      weigh(part, left.measure, share);
+      arrive(part);
     }
   }
 
@@ -231,8 +314,7 @@ class coordinator {
     }
   }
 
-  // Lets the events that are next in order through a door, and steps over those that failed
-  // earlier.
+  // Lets the events that are next in order through a door, and steps over those that ended earlier.
   void admit(std::uint32_t number) {
     door& at = doors_[number];
     while (at.next != nullptr && at.next->stage >= number && !sink_broken_) {
@@ -243,7 +325,7 @@ class coordinator {
 
   void pass(event& one) {
     if (one.stage < exit_door()) {
-      if (one.position < horizon_) stages_[one.stage].enter(one);
+      if (!one.barred) stages_[one.stage].enter(one);
     } else if (!sink_broken_ && !signals_.is_cancelled()) {
       sink_broken_ = true;  // until it has returned
       hand_over(one);
@@ -252,24 +334,53 @@ class coordinator {
   }
 
   void hand_over(event& one) {
-    receipt note{.position = one.position};
-    if (!one.error) {
+    if (one.ends_early) {
+      retire(one, *one.ends_early);
+    } else if (stages_.empty() && one.is_withdrawn()) {
+      retire(one, event_end::withdrawn);
+    } else if (!one.error) {
       if (*sink_) (*sink_)(one.value());
+      retire(one, event_end::delivered);
     } else if (const auto& dead_letter = plan_->stages[one.failed_in].dead_letter) {
       dead_letter(one.value(), one.error);
+      retire(one, event_end::dead_letter);
     } else if (stages_[one.failed_in].has_outlet()) {
-      note.fate = event_fate::failed;
-      note.error = one.error;
+      retire(one, event_end::returned);
     } else {
       sink_broken_ = options_->ordered;  // otherwise the results of running events are still taken
       std::rethrow_exception(one.error);
     }
-    ++(one.error ? summary_.failed : summary_.succeeded);
-    receipts_.push_back(std::move(note));
+  }
+
+  void retire(event& one, event_end end) {
+    if (event_family* const family = one.family.get()) {
+      if (end > family->end) family->error = one.error;
+      family->end = std::max(family->end, end);
+      if (--family->open == 0) write_receipt(one, family->end, family->error);
+    } else {
+      write_receipt(one, end, one.error);
+    }
     for (door& each : doors_) {
       if (each.next == &one) each.next = one.newer;
     }
+    window_.release(one.bytes);
     live_.remove(one);
+  }
+
+  void write_receipt(const event& one, event_end end, const std::exception_ptr& error) {
+    receipt& note = receipts_.emplace_back(receipt{.position = one.position});
+    if (one.lease != nullptr) leases_.leave(*one.lease);
+    if (end == event_end::withdrawn) {
+      note.fate = event_fate::unfinished;
+      ++summary_.unfinished;
+      return;
+    }
+    if (end == event_end::returned) {
+      note.fate = event_fate::failed;
+      note.error = error;
+    }
+    summary_.filtered += end == event_end::filtered ? 1 : 0;
+    ++(end <= event_end::delivered ? summary_.succeeded : summary_.failed);
   }
 
   // A batch does not wait for events that cannot come before it has run.
@@ -277,7 +388,7 @@ class coordinator {
     bool none_coming = !reader_.busy();
     for (stage& one : stages_) {
       const bool has_all = !fetching() && one.runnable() == one.events();
-      one.start_due(now, doomed() || (none_coming && (has_all || one.posted_jobs() == 0)));
+      one.start_due(now, doomed_ || (none_coming && (has_all || one.posted_jobs() == 0)));
       none_coming = none_coming && one.events() == 0;
     }
   }
@@ -288,30 +399,34 @@ class coordinator {
     return std::max<std::size_t>(total, 1);
   }
 
-  [[nodiscard]] bool has_destinations() const {
-    return std::ranges::any_of(stages_, &stage::has_destinations);
+  [[nodiscard]] std::size_t stuck_events() const {
+    std::size_t stuck = 0;
+    for (const stage& one : stages_) stuck += one.stuck();
+    return stuck;
   }
 
-  [[nodiscard]] std::size_t window() const {
-    constexpr std::size_t usual = 8192;
-    constexpr std::size_t for_destinations = 65'536;
-    return options_->window.value_or(
-        std::max(has_destinations() ? for_destinations : usual, 4 * events_at_once()));
+  void note_crowding() {
+    std::size_t most = window_.room_for_stuck();
+    if (guide_ != nullptr) most = std::min(most, guide_->most_of_a_lease / 2);
+    const bool crowded = stuck_events() > most && fetching();
+    for (stage& one : stages_) one.set_crowded(crowded);
   }
 
   void fetch_more(clock::time_point now) {
-    const std::size_t room = window() - std::min(window(), live_.size());
+    const std::size_t room = window_.room(
+        {.events = live_.size(), .stuck = stuck_events(), .at_once = events_at_once()});
     std::size_t runnable = 0;
     for (const stage& one : stages_) runnable += one.runnable();
     std::size_t count = ahead_.to_fetch(events_at_once(), runnable, room);
     if (skipping()) {
-      reader_.ask_to_skip(std::min<std::uint64_t>(room, saver_.start() - position_),
+      const std::size_t most = window_.room_for_receipts();
+      reader_.ask_to_skip(std::min<std::uint64_t>(most, saver_.start() - position_),
                           std::max<std::size_t>(count, 1));
       return;
     }
     // The next event may be for a destination that has nothing to do.
     constexpr std::size_t longest_fetch = 1024;
-    if (has_destinations()) count = std::max(count, std::min(room, longest_fetch));
+    if (has_destinations(*plan_)) count = std::max(count, std::min(room, longest_fetch));
     for (stage& one : stages_) count = one.allow_fetch(count, now);
     if (count > 0) reader_.ask(count);
   }
@@ -356,11 +471,12 @@ class coordinator {
 
   run_summary conclude() {
     summary_.checkpoint = checkpoint();
-    summary_.unfinished = live_.size();
     summary_.complete = ended_ && live_.size() == 0;
     save_checkpoint();
     guarded([&] {
       for (const event* one = live_.oldest(); one != nullptr; one = one->newer) {
+        if (one->older != nullptr && one->older->position == one->position) continue;
+        ++summary_.unfinished;
         receipts_.push_back({.position = one->position, .fate = event_fate::unfinished});
       }
       send_receipts();
@@ -376,6 +492,9 @@ class coordinator {
   stream_plan* plan_;
   const std::function<void(box&)>* sink_;
   const run_options* options_;
+  const event_guide* guide_;
+  window window_;
+  lease_table leases_{signals_.stop.get_token(), [this] { signals_.post->ring(); }};
   checkpoints saver_;
   prefetch ahead_;
   run_summary summary_;
@@ -390,8 +509,7 @@ class coordinator {
   bool ended_ = false;
   bool sink_broken_ = false;
   bool saver_broken_ = false;
-  // A failure here will end the run, so no later event may enter a stage.
-  std::uint64_t horizon_ = no_horizon;
+  bool doomed_ = false;  // a failure will end the run
   clock::time_point next_recall_;
   std::atomic<bool> pool_closed_{false};
   clock::time_point give_up_at_ = clock::time_point::max();

@@ -214,6 +214,20 @@ void retry_desk::refuse(event& job) {
   lost_.push(job);
 }
 
+event_queue retry_desk::recall(bool (*unwanted)(const event&)) {
+  event_queue found;
+  const auto take = [&](event* job) {
+    const bool goes = unwanted(*job);
+    if (goes) found.push(*job);
+    return goes;
+  };
+  std::erase_if(paid_, [&](const auto& one) { return take(one.second); });
+  std::erase_if(appeals_, take);
+  for (std::deque<waiter>* line : {&victims_, &undecided_})
+    std::erase_if(*line, [&](const waiter& one) { return take(one.job); });
+  return found;
+}
+
 void retry_desk::advance(clock::time_point now, bool idle) {
   while (!appeals_.empty() && appeals_.front()->retry->latest.ended + appeal_time <= now) {
     event& job = *appeals_.front();

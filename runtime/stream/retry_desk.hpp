@@ -36,6 +36,9 @@ class retry_desk {
   // The job comes out of next_retry() or next_lost() in time.
   void failed(event& job, clock::time_point now);
 
+  // Takes out the waiting jobs of which `unwanted` holds.
+  [[nodiscard]] event_queue recall(bool (*unwanted)(const event&));
+
   // `idle` says that no attempt is queued or running.
   void advance(clock::time_point now, bool idle);
   [[nodiscard]] event* next_retry() { return ready_.pop(); }

@@ -7,19 +7,24 @@
 #include <unordered_map>
 
 #include "stream/attempt.hpp"
+#include "stream/key_lines.hpp"
 #include "stream/retry_desk.hpp"
 
 namespace flyball::detail {
 
 class stage {
  public:
-  // Events that have succeeded or failed for good are put in `leaving`, the latter with an error.
+  // Events that have succeeded, failed for good or been withdrawn are put in `leaving`.
   // Without `has_outlet` such a failure ends the run, and its key is never released.
   stage(const stage_plan& plan, bool has_outlet, run_signals& signals, event_queue& leaving,
         run_summary& summary);
 
   void enter(event& one);
   void settle(event& job);
+  // Lets go of the waiting events whose lease is ending.
+  void drop_withdrawn();
+  // Whether the events behind failing keys are in the others' way.
+  void set_crowded(bool crowded) { crowded_ = crowded; }
   // Starts the retries that are due, and the batches that are, or all with `flush`.
   void start_due(clock::time_point now, bool flush);
   [[nodiscard]] clock::time_point next_due(clock::time_point now) const;
@@ -35,6 +40,7 @@ class stage {
   [[nodiscard]] std::size_t posted_jobs() const { return posted_jobs_; }
   // Events that wait for nothing but a worker or a fuller batch.
   [[nodiscard]] std::size_t runnable() const { return runnable_; }
+  [[nodiscard]] std::size_t stuck() const { return keys_.stuck(); }
   [[nodiscard]] std::size_t limit() const;
   [[nodiscard]] std::size_t batch_size() const { return plan_->batch ? plan_->batch->max_size : 1; }
 
@@ -53,9 +59,14 @@ class stage {
   [[nodiscard]] batch_place add_to_batch(event& one);
   void start_batch(batch_place full);
   void start(event& job, priority level);
-  void let_go(event& job);
+  void settle_each(event& job);
+  void fail(event& job);
+  [[nodiscard]] bool must_make_way(const event& job) const;
+  void lose(event& job);
   void let_lost_go();
-  void release_key(const event& one);
+  void withdraw(event& job);
+  void let_go(event& job);
+  void pass_key_on(event& one);
 
   attempt_runner runner_;
   const stage_plan* plan_;
@@ -68,8 +79,9 @@ class stage {
   std::size_t posted_jobs_ = 0;
   std::uint64_t unearned_ = 0;  // first attempts that the budget has not heard of
 
-  // A key is here while one of its events is under way, with those that wait for it.
-  std::unordered_map<std::size_t, event_queue> keys_;
+  key_lines keys_;
+  bool crowded_ = false;
+  std::size_t refusals_earned_ = 0;  // by successes, so that an outage has next to none
 
   std::list<open_batch> batches_;                                // the oldest first
   std::unordered_map<std::string_view, batch_place> batch_for_;  // by destination

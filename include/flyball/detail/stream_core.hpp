@@ -3,6 +3,7 @@
 
 #include <array>
 #include <cstddef>
+#include <cstdint>
 #include <exception>
 #include <functional>
 #include <memory>
@@ -13,6 +14,7 @@
 #include <utility>
 #include <vector>
 
+#include <flyball/detail/event_size.hpp>
 #include <flyball/detail/pinned.hpp>
 #include <flyball/observation.hpp>
 #include <flyball/source.hpp>
@@ -67,6 +69,17 @@ class box : pinned {
   alignas(void*) std::array<std::byte, inline_bytes> storage_{};
 };
 
+// Null for a type whose size is not known.
+using box_measure = std::size_t (*)(box&);
+template <class T>
+[[nodiscard]] constexpr box_measure measure_of() {
+  if constexpr (event_size<T>::known) {
+    return [](box& held) { return event_size<T>::of(held.get<T>()); };
+  } else {
+    return nullptr;
+  }
+}
+
 // A source and the batch that it last gave.
 class intake : pinned {
  public:
@@ -97,16 +110,28 @@ class open_attempt : pinned {
 struct work_item {
   box* event;
   box* result;
+  std::exception_ptr* error;              // for one that fails alone in its batch
   open_attempt::handle* later = nullptr;  // in place of the result, for an asynchronous handler
+};
+
+// What a handler's result stands for.
+enum class stage_yield : std::uint8_t {
+  one_event,
+  verdict,  // a bool: whether the event itself goes on
+  several_events,
 };
 
 class stage_body : pinned {
  public:
   static constexpr bool asynchronous = false;
+  static constexpr stage_yield yield = stage_yield::one_event;
 
   virtual ~stage_body() = default;
   // Fills each result or throws, and leaves the events in place.
   virtual void handle(std::span<const work_item> items) = 0;
+  // For a result that stands for several events.
+  [[nodiscard]] virtual std::size_t parts_in(box& /*result*/) const { return 0; }
+  virtual void move_out(box& /*result*/, std::size_t /*index*/, box& /*into*/) const {}
 };
 
 struct stage_plan {
@@ -119,10 +144,13 @@ struct stage_plan {
   std::function<void(box&, std::exception_ptr)> dead_letter{};
   std::function<destination(box&)> destination_of{};
   bool asynchronous = false;
+  stage_yield yield = stage_yield::one_event;
+  box_measure measure = nullptr;  // of the events that leave it
 };
 
 struct stream_plan {
   std::unique_ptr<intake> input{};
+  box_measure measure = nullptr;  // of its events
   std::vector<stage_plan> stages{};
 };
 

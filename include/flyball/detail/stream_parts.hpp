@@ -14,6 +14,7 @@
 #include <variant>
 #include <vector>
 
+#include <flyball/batch_failures.hpp>
 #include <flyball/completion.hpp>
 #include <flyball/detail/stream_core.hpp>
 #include <flyball/detail/task.hpp>
@@ -46,13 +47,15 @@ class intake_of final : public intake {
   std::vector<event> batch_;
 };
 
+template <class Range>
+inline constexpr bool owns_its_elements =
+    !std::ranges::borrowed_range<Range> && !std::ranges::view<std::remove_cv_t<Range>> &&
+    std::is_lvalue_reference_v<std::ranges::range_reference_t<Range>>;
+
 // `Range` is a reference for one that is only lent.
 template <class Range>
 class range_source final : public source<std::ranges::range_value_t<Range>> {
   using event = std::ranges::range_value_t<Range>;
-  static constexpr bool owns_events =
-      !std::ranges::borrowed_range<Range> && !std::ranges::view<std::remove_cv_t<Range>> &&
-      std::is_lvalue_reference_v<std::ranges::range_reference_t<Range>>;
 
  public:
   explicit range_source(Range&& items) : items_(std::forward<Range>(items)) {}
@@ -68,7 +71,7 @@ class range_source final : public source<std::ranges::range_value_t<Range>> {
         next_ = std::ranges::begin(items_);
       }
       if (*next_ == std::ranges::end(items_)) return false;
-      if constexpr (owns_events) {
+      if constexpr (owns_its_elements<Range>) {
         into.emplace_back(std::ranges::iter_move(*next_));
       } else {
         into.emplace_back(**next_);
@@ -113,6 +116,64 @@ class event_body final : public stage_body {
   F handler_;
 };
 
+template <class T, class F>
+class filter_body final : public stage_body {
+ public:
+  using result = T;
+  static constexpr stage_yield yield = stage_yield::verdict;
+
+  explicit filter_body(F keeps) : keeps_(std::move(keeps)) {}
+
+  void handle(std::span<const work_item> items) override {
+    const work_item& item = items.front();
+    item.result->fill<bool>(static_cast<bool>(call_body(keeps_, item.event->get<T>())));
+  }
+
+ private:
+  F keeps_;
+};
+
+template <class T, class F>
+class flat_body final : public stage_body {
+  using returned = decltype(call_body(std::declval<F&>(), std::declval<T&>()));
+
+ public:
+  using result = std::ranges::range_value_t<returned>;
+  static constexpr stage_yield yield = stage_yield::several_events;
+
+  explicit flat_body(F handler) : handler_(std::move(handler)) {}
+
+  void handle(std::span<const work_item> items) override {
+    const work_item& item = items.front();
+    item.result->fill<parts>(collect(call_body(handler_, item.event->get<T>())));
+  }
+  [[nodiscard]] std::size_t parts_in(box& made) const override { return made.get<parts>().size(); }
+  void move_out(box& made, std::size_t index, box& into) const override {
+    into.fill<result>(std::move(made.get<parts>()[index]));
+  }
+
+ private:
+  using parts = std::vector<result>;
+
+  // On the worker, as a view may be lazy, and may refer to the event.
+  static parts collect(returned&& made) {  // NOLINT(*-param-not-moved): its elements are
+    parts all;
+    if constexpr (std::ranges::sized_range<returned>)
+      all.reserve(static_cast<std::size_t>(std::ranges::size(made)));
+    const auto end = std::ranges::end(made);
+    for (auto next = std::ranges::begin(made); next != end; ++next) {
+      if constexpr (owns_its_elements<returned>) {
+        all.emplace_back(std::ranges::iter_move(next));
+      } else {
+        all.emplace_back(*next);
+      }
+    }
+    return all;
+  }
+
+  F handler_;
+};
+
 template <class T, class Result, class F>
 class async_body final : public stage_body {
  public:
@@ -131,9 +192,23 @@ class async_body final : public stage_body {
   F handler_;
 };
 
+template <class F, class T>
+concept batch_handler = task_body<F, std::span<T>> || task_body<F, std::span<T>, batch_failures&>;
+
+template <class T, class F>
+decltype(auto) call_batch(F& handler, std::span<T> events,
+                          [[maybe_unused]] batch_failures& failures) {
+  if constexpr (task_body<F, std::span<T>>) {
+    return call_body(handler, std::span<T>(events));
+  } else {
+    return call_body(handler, std::span<T>(events), failures);
+  }
+}
+
 template <class T, class F>
 class batch_body final : public stage_body {
-  using returned = handler_result<F, std::span<T>>;
+  using returned = std::remove_cvref_t<decltype(call_batch(std::declval<F&>(), std::span<T>(),
+                                                           std::declval<batch_failures&>()))>;
   using results =
       std::conditional_t<std::is_void_v<returned>, std::vector<std::monostate>, returned>;
 
@@ -151,7 +226,7 @@ class batch_body final : public stage_body {
     };
     try {
       for (const work_item& item : items) events.push_back(std::move(item.event->get<T>()));
-      store(call(events), items);
+      store(call(events, batch_failures(items)), items);
     } catch (...) {
       put_back();
       throw;
@@ -160,12 +235,12 @@ class batch_body final : public stage_body {
   }
 
  private:
-  results call(std::span<T> events) {
+  results call(std::span<T> events, batch_failures failures) {
     if constexpr (std::is_void_v<returned>) {
-      call_body(handler_, std::span<T>(events));
+      call_batch(handler_, events, failures);
       return results(events.size());
     } else {
-      return call_body(handler_, std::span<T>(events));
+      return call_batch(handler_, events, failures);
     }
   }
 
