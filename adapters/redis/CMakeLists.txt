@@ -4,5 +4,5 @@ if(NOT TARGET flyball::hiredis)
 endif()
 
 flyball_component(flyball_redis redis
-  connection.cpp consumer.cpp holdings.cpp producer.cpp url.cpp)
+  connection.cpp consumer.cpp group_link.cpp holdings.cpp producer.cpp reclaimer.cpp url.cpp)
 target_link_libraries(flyball_redis PUBLIC flyball::flyball PRIVATE flyball::hiredis)

@@ -1,4 +1,4 @@
-// Reading new entries, and taking over those that others have left.
+// Joining a group, and reading its new entries.
 #include <flyball/redis.hpp>
 
 #include <unistd.h>
@@ -9,9 +9,9 @@
 #include <random>
 #include <utility>
 
-#include <flyball/detail/future_state.hpp>
+#include <flyball/detail/event_size.hpp>
 
-#include "holdings.hpp"
+#include "reclaimer.hpp"
 #include "support/require.hpp"
 #include "support/text.hpp"
 
@@ -19,7 +19,6 @@ namespace flyball::redis {
 namespace {
 
 using namespace std::chrono_literals;
-using detail::clock;
 using detail::redis_reply;
 using detail::require;
 
@@ -53,12 +52,19 @@ const std::string& entry::at(std::string_view field) const {
   throw std::out_of_range("flyball: entry " + id + " has no field '" + std::string(field) + "'");
 }
 
+std::size_t entry::bytes() const {
+  return sizeof(entry) + id.size() + detail::event_size<field_list>::of(fields);
+}
+
 class consumer::impl {
  public:
   explicit impl(consumer_options given)
       : member_{.options = completed(std::move(given)), .name = new_consumer_name()},
-        link_(member_.connect()),
-        held_(member_) {}
+        link_(member_),
+        held_(member_),
+        reclaimer_(member_, link_, held_) {
+    static_cast<void>(nothing_pending({}));  // creates a group that is missing
+  }
 
   [[nodiscard]] detail::holdings& held() { return held_; }
   [[nodiscard]] std::uint64_t dead_letters() const { return member_.dead_letters; }
@@ -69,7 +75,7 @@ class consumer::impl {
     try {
       while (into.empty() && !stop.stop_requested()) {
         held_.check();
-        if (clock::now() >= reclaim_at_) reclaim(into, most, stop);
+        reclaimer_.run(into, most, stop);
         if (into.size() < most) read_new(into, most - into.size(), stop);
         if (into.empty() && options().drain && nothing_pending(stop)) {
           // An entry may have been added just before the last one was acknowledged.
@@ -83,23 +89,33 @@ class consumer::impl {
     return true;
   }
 
-  // Leaves the group if nothing is pending under this name, which deleting it would drop.
-  void leave() {
-    const auto& [stream, group] = std::tie(options().stream, options().group);
-    if (link_.send({"XPENDING", stream, group, "-", "+", "1", member_.name}).items.empty()) {
-      link_.send({"XGROUP", "DELCONSUMER", stream, group, member_.name});
+  void finish() {
+    // A later run waits for the server anew.
+    const auto end_outage = [this] { member_.outage = detail::no_outage; };
+    try {
+      held_.flush();
+    } catch (...) {
+      end_outage();
+      throw;
     }
+    end_outage();
+    leave();
   }
 
   seconds agree_on_epoch(seconds proposed) {
     const std::string key = options().stream + ":flyball-epoch:" + options().group;
-    link_.send({"SET", key, detail::whole_milliseconds(proposed), "NX"});
-    const auto agreed = detail::parse_number<std::uint32_t>(link_.send({"GET", key}).text);
+    try {
+      server().send_once({"SET", key, detail::whole_milliseconds(proposed), "NX"});
+    } catch (const detail::redis_away&) {  // NOLINT(bugprone-empty-catch): it may well be there
+    }
+    const std::string stored = server().send({"GET", key}).text;
+    if (stored.empty()) return proposed;
+    const auto agreed = detail::parse_number<std::uint32_t>(stored);
     if (!agreed) throw error("flyball: the Redis key " + key + " must be a number of milliseconds");
     const seconds epoch = std::chrono::milliseconds(*agreed);
 
     const seconds before = std::chrono::system_clock::now().time_since_epoch();
-    const redis_reply time = link_.send({"TIME"});
+    const redis_reply time = server().send({"TIME"});
     const seconds after = std::chrono::system_clock::now().time_since_epoch();
     const seconds server(std::stod(time.items.at(0).text) + std::stod(time.items.at(1).text) / 1e6);
     if (const seconds off = std::max(before - server, server - after); off > epoch / 100) {
@@ -112,8 +128,20 @@ class consumer::impl {
  private:
   [[nodiscard]] const consumer_options& options() const { return member_.options; }
 
-  void hand_out(entry one, bool suspect, std::vector<entry>& into) {
-    if (held_.take(one, suspect)) into.push_back(std::move(one));
+  [[nodiscard]] detail::redis_connection& server() { return link_.server(); }
+
+  // Leaves the group if nothing is pending under this name, which deleting it would drop. That is
+  // not worth waiting for, as the others remove the name in time.
+  void leave() {
+    const auto& [stream, group] = std::tie(options().stream, options().group);
+    if (!server().is_connected()) return;
+    try {
+      if (server()
+              .send_once({"XPENDING", stream, group, "-", "+", "1", member_.name})
+              .items.empty())
+        server().send_once({"XGROUP", "DELCONSUMER", stream, group, member_.name});
+    } catch (const detail::redis_away&) {  // NOLINT(bugprone-empty-catch)
+    }
   }
 
   void read_new(std::vector<entry>& into, std::size_t most, const std::stop_token& stop) {
@@ -122,68 +150,24 @@ class consumer::impl {
     // Briefly, as only the reply ends the wait.
     if (into.empty()) command.insert(command.end(), {"BLOCK", "50"});
     command.insert(command.end(), {"STREAMS", options().stream, ">"});
-    redis_reply streams = link_.send(command, stop);
+    redis_reply streams = server().send(command, stop);
     if (streams.items.empty()) return;
     for (redis_reply& one : streams.items.front().items.at(1).items) {
-      hand_out(detail::to_entry(std::move(one), 1), false, into);
+      held_.take(into.emplace_back(detail::to_entry(std::move(one), 1)), false);
     }
   }
 
   bool nothing_pending(const std::stop_token& stop) {
-    return link_.send({"XPENDING", options().stream, options().group}, stop).items.at(0).number ==
-           0;
-  }
-
-  // Goes through the overdue entries a page at a time.
-  void reclaim(std::vector<entry>& into, std::size_t most, const std::stop_token& stop) {
-    const redis_reply page = link_.send(
-        {"XPENDING", options().stream, options().group, "IDLE",
-         detail::whole_milliseconds(options().reclaim_after), cursor_, "+", std::to_string(most)},
-        stop);
-    // While the server was away nobody could renew a claim, so give the living time to.
-    const auto back_at = link_.reconnected_at();
-    const bool fair = !back_at || clock::now() - *back_at > options().reclaim_after + 2s;
-    for (const redis_reply& row : page.items) {
-      const std::string& id = row.items.at(0).text;
-      const bool returned = row.items.at(1).text == detail::parking_name;
-      if ((fair || returned) && !held_.holds(id)) {
-        take_over(id, static_cast<std::uint64_t>(row.items.at(3).number), returned, into, stop);
-      }
-    }
-    const bool more = page.items.size() == most;
-    cursor_ = more ? "(" + page.items.back().items.at(0).text : "-";
-    if (!more)
-      reclaim_at_ = detail::deadline_after(std::min<seconds>(options().reclaim_after / 4, 250ms));
-  }
-
-  void take_over(const std::string& id, std::uint64_t deliveries, bool returned,
-                 std::vector<entry>& into, const std::stop_token& stop) {
-    // An entry that kills its consumer takes along those held with it. So last chances are given
-    // one at a time, and only the guilty one is buried.
-    const bool suspect = !returned && deliveries + 1 == options().max_deliveries;
-    if (suspect && held_.holds_suspect()) return;
-    // The idle time makes the claim fail if the owner has renewed it, or another was first.
-    const auto commands = std::to_array<detail::redis_command>(
-        {{"XCLAIM", options().stream, options().group, member_.name,
-          detail::whole_milliseconds(options().reclaim_after), id},
-         {"XRANGE", options().stream, id, id}});
-    std::vector<redis_reply> replies = link_.send_all(commands, stop);
-    // For a trimmed entry Redis 7 answers nothing, and Redis 6 a nil.
-    if (replies[1].items.empty()) {
-      member_.bury(link_, id, deliveries, detail::trimmed_cause, stop);
-    } else if (!replies[0].items.empty() && deliveries >= options().max_deliveries) {
-      member_.bury(link_, id, deliveries, "no delivery of it was acknowledged", stop);
-    } else if (!replies[0].items.empty()) {
-      hand_out(detail::to_entry(std::move(replies[1].items.front()), deliveries + 1), suspect,
-               into);
-    }
+    return server()
+               .send({"XPENDING", options().stream, options().group}, stop)
+               .items.at(0)
+               .number == 0;
   }
 
   detail::redis_member member_;
-  detail::redis_connection link_;
+  detail::group_link link_;
   detail::holdings held_;
-  std::string cursor_ = "-";
-  clock::time_point reclaim_at_;
+  detail::reclaimer reclaimer_;
 };
 
 consumer::consumer(consumer_options options) : impl_(std::make_unique<impl>(std::move(options))) {}
@@ -205,9 +189,6 @@ bool consumer::fetch(std::vector<entry>& into, std::size_t most, std::stop_token
 
 void consumer::acknowledge(std::span<const receipt> ended) { impl_->held().settle(ended); }
 
-void consumer::finish() {
-  impl_->held().flush();
-  impl_->leave();
-}
+void consumer::finish() { impl_->finish(); }
 
 }  // namespace flyball::redis

@@ -1,6 +1,7 @@
 #include "holdings.hpp"
 
 #include <algorithm>
+#include <chrono>
 #include <utility>
 
 #include <flyball/detail/future_state.hpp>
@@ -10,171 +11,230 @@
 
 namespace flyball::detail {
 
-redis_connection redis_member::connect() const {
-  return {options.url,
-          options.reconnect_for,
-          options.on_warning,
-          {{"XGROUP", "CREATE", options.stream, options.group, "0", "MKSTREAM"}}};
-}
-
-void redis_member::bury(redis_connection& link, const std::string& id, std::uint64_t deliveries,
-                        const std::string& cause, const std::stop_token& stop) {
-  redis_reply found = link.send({"XRANGE", options.stream, id, id}, stop);
-  redis::field_list fields;
-  if (!found.items.empty()) fields = to_entry(std::move(found.items.front()), deliveries).fields;
-  fields.insert(fields.end(), {{"flyball-id", id},
-                               {"flyball-group", options.group},
-                               {"flyball-deliveries", std::to_string(deliveries)},
-                               {"flyball-error", cause}});
-  link.send(xadd(options.dead_letter_stream, fields), stop);
-  link.send({"XACK", options.stream, options.group, id}, stop);
-  ++dead_letters;
-  options.on_warning("flyball: entry " + id + " went to " + options.dead_letter_stream + ": " +
-                     cause);
-}
-
-redis::entry to_entry(redis_reply&& reply, std::uint64_t deliveries) {
-  std::vector<redis_reply> parts = std::move(reply).items;
-  redis::entry made{.id = std::move(parts.at(0).text), .fields = {}, .deliveries = deliveries};
-  std::vector<redis_reply>& words = parts.at(1).items;
-  for (std::size_t i = 0; i + 1 < words.size(); i += 2) {
-    made.fields.emplace_back(std::move(words[i].text), std::move(words[i + 1].text));
-  }
-  return made;
-}
-
-holdings::holdings(redis_member& member) : member_(&member), link_(member.connect()) {
+holdings::holdings(redis_member& member) : member_(&member), link_(member) {
   const signal_block for_the_new_thread;
-  thread_ = std::jthread([this](const std::stop_token& stop) {
-    try {
-      serve(stop);
-    } catch (...) {
-      const std::lock_guard guard(mutex_);
-      error_ = std::current_exception();
-      changed_.notify_all();
-    }
-  });
+  thread_ = std::jthread([this](const std::stop_token& stop) { serve(stop); });
 }
 
-bool holdings::take(const redis::entry& one, bool suspect) {
-  const std::lock_guard guard(mutex_);
-  if (!ids_.insert(one.id).second) return false;
-  in_run_[next_position_++] = {.id = one.id, .deliveries = one.deliveries, .suspect = suspect};
+void holdings::take(const redis::entry& one, bool suspect) {
+  const lock guard(mutex_);
+  in_run_[next_position_++] = {.id = one.id,
+                               .serial = serial_of_[one.id] = ++serials_,
+                               .deliveries = one.deliveries,
+                               .suspect = suspect,
+                               .safe_until = deadline_after(member_->options.reclaim_after)};
   has_suspect_ = has_suspect_ || suspect;
-  return true;
+}
+
+void holdings::bury(dead_letter letter) {
+  const lock guard(mutex_);
+  const std::uint64_t serial = serial_of_[letter.id] = ++serials_;
+  burials_.push_back({.letter = std::move(letter), .serial = serial});
+  changed_.notify_all();
 }
 
 bool holdings::holds(const std::string& id) const {
-  const std::lock_guard guard(mutex_);
-  return ids_.contains(id);
+  const lock guard(mutex_);
+  return serial_of_.contains(id);
 }
 
 bool holdings::holds_suspect() const {
-  const std::lock_guard guard(mutex_);
+  const lock guard(mutex_);
   return has_suspect_;
 }
 
+bool holdings::is_current(const std::string& id, std::uint64_t serial) const {
+  const auto found = serial_of_.find(id);
+  return found != serial_of_.end() && found->second == serial;
+}
+
+void holdings::forget(const std::string& id, std::uint64_t serial) {
+  if (is_current(id, serial)) serial_of_.erase(id);
+}
+
 void holdings::settle(std::span<const receipt> ended) {
-  const std::lock_guard guard(mutex_);
+  const lock guard(mutex_);
   for (const receipt& one : ended) {
     auto held = in_run_.extract(one.position);
     if (held.empty()) continue;
     held.mapped().end = one;
     ended_.push_back(std::move(held.mapped()));
-    ++unreported_;
   }
   changed_.notify_all();
 }
 
 void holdings::flush() {
-  std::unique_lock guard(mutex_);
-  changed_.wait(guard, [this] { return unreported_ == 0 || error_; });
-  if (error_) std::rethrow_exception(error_);
+  lock guard(mutex_);
+  flushing_ = true;
+  changed_.notify_all();
+  changed_.wait(guard, [this] { return !flushing_; });
   next_position_ = 0;
+  if (error_) std::rethrow_exception(std::exchange(error_, nullptr));
 }
 
 void holdings::check() const {
-  const std::lock_guard guard(mutex_);
+  const lock guard(mutex_);
   if (error_) std::rethrow_exception(error_);
+}
+
+template <class F>
+void holdings::step(lock& guard, const F& action) {
+  std::exception_ptr error;
+  guard.unlock();
+  try {
+    action();
+  } catch (...) {
+    error = std::current_exception();
+  }
+  guard.lock();
+  if (!error_) error_ = error;
 }
 
 void holdings::serve(const std::stop_token& stop) {
   const seconds period = member_->options.reclaim_after / 3;
   clock::time_point renew_at = deadline_after(period);
+  lock guard(mutex_);
+  const auto has_letters = [this] { return !burials_.empty() && clock::now() >= bury_at_; };
   while (!stop.stop_requested()) {
-    std::unique_lock guard(mutex_);
-    changed_.wait_until(guard, stop, renew_at, [this] { return !ended_.empty(); });
-    const std::vector<claim> ended = std::exchange(ended_, {});
-    std::vector<std::string> running;
+    changed_.wait_until(guard, stop, burials_.empty() ? renew_at : std::min(renew_at, bury_at_),
+                        [&] { return !ended_.empty() || flushing_ || has_letters(); });
+    const bool is_last = flushing_;
     if (clock::now() >= renew_at) {
-      for (const auto& [position, one] : in_run_) running.push_back(one.id);
       renew_at = deadline_after(period);
+      renew(guard, stop);
     }
-    guard.unlock();
-    renew(std::move(running), stop);
-    report(ended, stop);
-    guard.lock();
-    for (const claim& one : ended) {
-      ids_.erase(one.id);
-      has_suspect_ = has_suspect_ && !one.suspect;
+    report(guard, stop);
+    if (is_last || has_letters()) write_letters(guard);
+    if (is_last) {
+      // They stay pending, for the next consumer to bury.
+      for (const burial& one : std::exchange(burials_, {})) forget(one.letter.id, one.serial);
+      letters_refused_since_.reset();
+      flushing_ = false;
+      changed_.notify_all();
     }
-    unreported_ -= ended.size();
-    changed_.notify_all();
     // Acknowledgements go in bulk: each costs the server a write to its log.
-    changed_.wait_for(guard, stop, std::chrono::milliseconds(2), [] { return false; });
+    changed_.wait_for(guard, stop, std::chrono::milliseconds(2), [this] { return flushing_; });
   }
 }
 
-// With JUSTID, XCLAIM resets the idle time and does not count a delivery.
-void holdings::renew(std::vector<std::string> ids, const std::stop_token& stop) {
-  if (ids.empty()) return;
-  const redis::consumer_options& options = member_->options;
-  ids.insert(ids.begin(), {"XCLAIM", options.stream, options.group, member_->name, "0"});
-  ids.emplace_back("JUSTID");
-  link_.send(ids, stop);
+void holdings::renew(lock& guard, const std::stop_token& stop) {
+  const std::string& me = member_->name;
+  std::vector<entry_transfer> renewals;
+  std::vector<std::uint64_t> positions;
+  for (const auto& [position, one] : in_run_) {
+    if (!is_current(one.id, one.serial)) continue;
+    renewals.push_back({.id = one.id, .from = me, .to = me, .deliveries = one.deliveries});
+    positions.push_back(position);
+  }
+  for (const auto& [letter, serial] : burials_) {
+    if (letter.holder == me && is_current(letter.id, serial))
+      renewals.push_back({.id = letter.id, .from = me, .to = me, .deliveries = letter.deliveries});
+  }
+  const clock::time_point safe_until = deadline_after(member_->options.reclaim_after);
+  step(guard, [&] {
+    const std::vector<entry_standing> found = link_.transfer(renewals, stop);
+    if (std::ranges::count(found, entry_standing::trimmed) > 0) link_.show_life(stop);
+  });
+  const clock::time_point now = clock::now();
+  for (const std::uint64_t position : positions) {
+    const auto held = in_run_.find(position);
+    if (held != in_run_.end() && now < held->second.safe_until)
+      held->second.safe_until = safe_until;
+  }
 }
 
-// Backdates the entry, so that it is reclaimed when it should be offered again.
-redis_command holdings::park(const claim& one) const {
-  const redis::consumer_options& options = member_->options;
-  const bool failed = one.end.fate == event_fate::failed;
-  const seconds delay =
-      failed ? std::min(options.redeliver_after, options.reclaim_after) : seconds(0);
-  redis_command command{"XCLAIM", options.stream, options.group, std::string(parking_name),
-                        "0",      one.id};
-  command.insert(command.end(),
-                 {"IDLE", whole_milliseconds(options.reclaim_after - delay), "RETRYCOUNT",
-                  std::to_string(one.deliveries - (failed ? 0 : 1)), "JUSTID"});
-  return command;
-}
-
-void holdings::report(const std::vector<claim>& ended, const std::stop_token& stop) {
-  const redis::consumer_options& options = member_->options;
-  redis_command done;
-  std::vector<const claim*> returned;
-  std::vector<redis_command> commands;
+// Acknowledgements come first, and depend on nothing else.
+void holdings::report(lock& guard, const std::stop_token& stop) {
+  const std::vector<claim> ended = std::exchange(ended_, {});
+  if (ended.empty()) return;
+  std::vector<std::string> done;
+  std::vector<claim> others;
   for (const claim& one : ended) {
+    if (!is_current(one.id, one.serial)) continue;
     if (one.end.fate == event_fate::done) {
       done.push_back(one.id);
-    } else if (one.end.fate == event_fate::failed && one.deliveries >= options.max_deliveries) {
-      member_->bury(link_, one.id, one.deliveries, message_of(one.end.error), stop);
     } else {
-      returned.push_back(&one);
-      commands.push_back(park(one));
+      others.push_back(one);
     }
   }
-  if (!done.empty()) {
-    done.insert(done.begin(), {"XACK", options.stream, options.group});
-    commands.push_back(std::move(done));
+  step(guard, [&] { link_.acknowledge(done, stop); });
+  std::vector<burial> letters;
+  step(guard, [&] { letters = give_back(others, stop); });
+  for (burial& one : letters) {
+    if (!is_current(one.letter.id, one.serial)) continue;
+    one.serial = serial_of_[one.letter.id] = ++serials_;
+    burials_.push_back(std::move(one));
   }
-  const std::vector<redis_reply> replies = link_.send_all(commands, stop);
-  // Redis 7 silently drops a trimmed entry from the pending ones when it is claimed.
-  for (std::size_t i = 0; i < returned.size(); ++i) {
-    const claim& one = *returned[i];
-    if (replies[i].items.empty() &&
-        link_.send({"XRANGE", options.stream, one.id, one.id}, stop).items.empty()) {
-      member_->bury(link_, one.id, one.deliveries, trimmed_cause, stop);
+  for (const claim& one : ended) {
+    forget(one.id, one.serial);
+    has_suspect_ = has_suspect_ && !one.suspect;
+  }
+}
+
+// Parks each, backdated so that it is reclaimed when it should be offered again. Returns those that
+// are to be buried instead.
+std::vector<holdings::burial> holdings::give_back(const std::vector<claim>& ended,
+                                                  const std::stop_token& stop) {
+  const redis::consumer_options& options = member_->options;
+  const auto is_spent = [&](const claim& one) {
+    return one.end.fate == event_fate::failed && one.deliveries >= options.max_deliveries;
+  };
+  std::vector<entry_transfer> transfers;
+  for (const claim& one : ended) {
+    const bool failed = one.end.fate == event_fate::failed;
+    const seconds delay =
+        failed ? std::min(options.redeliver_after, options.reclaim_after) : seconds(0);
+    transfers.push_back({.id = one.id,
+                         .from = member_->name,
+                         .to = is_spent(one) ? member_->name : parking_name,
+                         .idle_after = is_spent(one) ? seconds(0) : options.reclaim_after - delay,
+                         .deliveries = one.deliveries - (failed ? 0 : 1)});
+  }
+  const std::vector<entry_standing> found = link_.transfer(transfers, stop);
+  std::vector<burial> letters;
+  for (std::size_t i = 0; i < ended.size(); ++i) {
+    using enum entry_standing;
+    const claim& one = ended[i];
+    const bool is_held = found.at(i) == trimmed || (found[i] == transferred && is_spent(one));
+    // Nobody else knows of it: its stream is gone, with the group.
+    const bool is_orphan = found[i] == vanished && clock::now() < one.safe_until;
+    if (!is_held && !is_orphan) continue;
+    letters.push_back(
+        {.letter = {.id = one.id,
+                    .holder = is_held ? std::optional(member_->name) : std::nullopt,
+                    .deliveries = one.deliveries,
+                    .cause = is_spent(one) ? message_of(one.end.error) : trimmed_cause},
+         .serial = one.serial});
+  }
+  return letters;
+}
+
+// A server that is full refuses these and nothing else, so they must hold nothing up.
+void holdings::write_letters(lock& guard) {
+  constexpr std::size_t most_at_a_time = 256;
+  constexpr std::chrono::milliseconds before_next_try{250};
+  for (std::size_t count = 0; !burials_.empty() && (flushing_ || count < most_at_a_time); ++count) {
+    const burial& first = burials_.front();
+    bool refused = false;
+    const auto write = [&] {
+      try {
+        link_.bury(first.letter);
+        letters_refused_since_.reset();
+      } catch (const redis_away& away) {
+        refused = true;
+        const clock::time_point since = letters_refused_since_.value_or(clock::now());
+        if (!std::exchange(letters_refused_since_, since))
+          member_->options.on_warning(std::string(away.what()) + "; dead letters wait");
+        if (clock::now() - since >= member_->options.reconnect_for) throw;
+      }
+    };
+    if (is_current(first.letter.id, first.serial)) step(guard, write);
+    if (refused) {
+      bury_at_ = clock::now() + before_next_try;
+      return;
     }
+    forget(first.letter.id, first.serial);
+    burials_.pop_front();
   }
 }
 

@@ -17,8 +17,9 @@ producer::producer(producer_options options) {
   detail::require(!options.stream.empty(), "a Redis producer needs the name of a stream");
   impl_ = std::make_unique<impl>(
       options.stream,
-      detail::redis_connection(options.url, options.reconnect_for,
-                               detail::or_standard_error(std::move(options.on_warning))));
+      detail::redis_connection(options.url,
+                               {.reconnect_for = options.reconnect_for,
+                                .warn = detail::or_standard_error(std::move(options.on_warning))}));
 }
 
 producer::producer(producer&&) noexcept = default;

@@ -13,8 +13,10 @@ struct redis_address {
   std::string user{};
   std::optional<std::string> password{};
   unsigned database = 0;
+  std::string socket{};  // a path, in place of the host and the port
 };
 
+// Without a password in the URL, it takes that in FLYBALL_REDIS_PASSWORD.
 // Throws std::invalid_argument, without repeating the URL, which may hold a password.
 [[nodiscard]] redis_address parse_redis_url(std::string_view url);
 

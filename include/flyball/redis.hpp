@@ -1,9 +1,9 @@
 // A Redis stream as a source, shared by any number of processes through a consumer group. Link
 // flyball::redis. The server must be Redis 6.2 or later, and not a cluster.
 //
-//   flyball::redis::consumer jobs({.url = "redis://:secret@db/2", .stream = "jobs", .group =
-//   "enrich"}); flyball::pool pool({.tuning = jobs.shared_tuning()}); flyball::from(jobs).map(pool,
-//   [](const flyball::redis::entry& job) { enrich(job.at("id")); }).run();
+//   flyball::redis::consumer jobs({.url = "redis://db/2", .stream = "jobs", .group = "enrich"});
+//   flyball::pool pool({.tuning = jobs.shared_tuning()});
+//   flyball::from(jobs).map(pool, [](const auto& job) { enrich(job.at("id")); }).run();
 //
 // Delivery is at least once: an entry is acknowledged after it has reached the sink, so a handler
 // must be safe to repeat.
@@ -43,10 +43,13 @@ struct entry {
 
   // The value of the first field of that name. Throws std::out_of_range naming it if there is none.
   [[nodiscard]] const std::string& at(std::string_view field) const;
+  // For run_options::window_bytes.
+  [[nodiscard]] std::size_t bytes() const;
 };
 
 struct consumer_options {
-  // redis://[[USER]:PASSWORD@]HOST[:PORT][/DATABASE], with %XX escapes in the user and password.
+  // redis://[[USER]:PASSWORD@]HOST[:PORT][/DATABASE] or unix://[[USER]:PASSWORD@]/PATH[?db=N], with
+  // %XX escapes. If it has no password, that in FLYBALL_REDIS_PASSWORD is used.
   std::string url = "redis://127.0.0.1";
   std::string stream{};
   // Created if it is missing, to start at the stream's beginning.
@@ -60,11 +63,12 @@ struct consumer_options {
   // When an entry that has failed is offered again, to any consumer. At most `reclaim_after`.
   seconds redeliver_after = std::chrono::seconds(1);
   // An entry that has failed, or outlived its consumer, this many times is moved to
-  // `dead_letter_stream`, which by default is the stream's name and ":dead".
+  // `dead_letter_stream`, which by default is the stream's name and ":dead". One that has outlived
+  // a consumer gets two deliveries at least, as it may not have run.
   std::uint64_t max_deliveries = 5;
   std::string dead_letter_stream{};
 
-  // How long a lost server is tried again, with backoff, before the run ends with an error.
+  // How long a server that is lost, loading, busy or full is tried again before the run ends.
   seconds reconnect_for = std::chrono::minutes(10);
   // Takes what would otherwise be written to standard error. Called from several threads.
   std::function<void(std::string_view)> on_warning{};
@@ -93,6 +97,7 @@ class consumer final : public source<entry> {
   void acknowledge(std::span<const receipt> ended) override;
   [[nodiscard]] bool keeps_failures() const override { return true; }
   void finish() override;
+  [[nodiscard]] bool starts_over() const override { return false; }
 
  private:
   class impl;

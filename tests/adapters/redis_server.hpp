@@ -10,7 +10,7 @@
 #include <optional>
 
 #include "connection.hpp"
-#include "helpers.hpp"
+#include "scheduler/pools.hpp"
 #include "support/files.hpp"
 
 namespace flyball::test {
@@ -50,13 +50,18 @@ class redis_server : public scratch {
     scratch::TearDown();
   }
 
-  void start() {
-    server_ = in_child([&] {
-      return execlp("redis-server", "redis-server", "--bind", "127.0.0.1", "--port", port_.c_str(),
-                    "--dir", folder().c_str(), "--logfile", "log", "--save", "", "--appendonly",
-                    "yes", "--requirepass", "p@ss/:%", nullptr);
-    });
-    while (!error_of([&] { link_.emplace(url(), 0s, [](std::string_view) {}); }).empty()) {
+  void start(const std::vector<const char*>& settings = {}) {
+    const std::string socket = socket_path();
+    std::vector<const char*> words{
+        "redis-server",  "--bind",       "127.0.0.1", "--port",         port_.c_str(),
+        "--unixsocket",  socket.c_str(), "--dir",     folder().c_str(), "--logfile",
+        "log",           "--save",       "",          "--appendonly",   "yes",
+        "--requirepass", "p@ss/:%"};
+    words.insert(words.end(), settings.begin(), settings.end());
+    words.push_back(nullptr);
+    server_ = in_child([&] { return execvp(words[0], const_cast<char**>(words.data())); });
+    const std::string address = settings.empty() ? url() : "redis://" + place();
+    while (!error_of([&] { link_.emplace(address, detail::connection_terms()); }).empty()) {
       ASSERT_EQ(waitpid(server_, nullptr, WNOHANG), 0) << "redis-server did not start";
       std::this_thread::sleep_for(5ms);
     }
@@ -68,6 +73,7 @@ class redis_server : public scratch {
   }
 
   [[nodiscard]] std::string place() const { return "127.0.0.1:" + port_; }
+  [[nodiscard]] std::string socket_path() const { return folder() / "socket"; }
   [[nodiscard]] std::string url() const { return "redis://:p%40ss%2F:%25@" + place() + "/3"; }
   detail::redis_reply ask(const detail::redis_command& command) { return link_->send(command); }
 
@@ -76,6 +82,33 @@ class redis_server : public scratch {
   std::string port_;
   pid_t server_ = 0;
   std::optional<detail::redis_connection> link_;
+};
+
+class Redis : public redis_server {
+ protected:
+  [[nodiscard]] redis::consumer_options joining(seconds reclaim_after = 30s) const {
+    return {.url = url(),
+            .stream = "jobs",
+            .group = "g",
+            .drain = true,
+            .reclaim_after = reclaim_after,
+            .redeliver_after = 0s,
+            .max_deliveries = 3,
+            .on_warning = [](std::string_view) {}};
+  }
+  void feed(int count) {
+    std::vector<redis::field_list> entries(count);
+    for (int n = 0; n < count; ++n) entries[n] = {{"n", std::to_string(n)}};
+    redis::producer({.url = url(), .stream = "jobs"}).add_all(entries);
+  }
+  std::int64_t pending() { return ask({"XPENDING", "jobs", "g"}).items.at(0).number; }
+  std::vector<redis::entry> dead_letters() {
+    redis::consumer_options options = joining();
+    options.stream = "jobs:dead";
+    std::vector<redis::entry> all;
+    from(redis::consumer(options)).run([&](redis::entry one) { all.push_back(std::move(one)); });
+    return all;
+  }
 };
 
 }  // namespace flyball::test

@@ -14,33 +14,6 @@ namespace {
 using namespace std::string_literals;
 using redis::entry;
 
-class Redis : public redis_server {
- protected:
-  [[nodiscard]] redis::consumer_options joining(seconds reclaim_after = 30s) const {
-    return {.url = url(),
-            .stream = "jobs",
-            .group = "g",
-            .drain = true,
-            .reclaim_after = reclaim_after,
-            .redeliver_after = 0s,
-            .max_deliveries = 3,
-            .on_warning = [](std::string_view) {}};
-  }
-  void feed(int count) {
-    std::vector<redis::field_list> entries(count);
-    for (int n = 0; n < count; ++n) entries[n] = {{"n", std::to_string(n)}};
-    redis::producer({.url = url(), .stream = "jobs"}).add_all(entries);
-  }
-  std::int64_t pending() { return ask({"XPENDING", "jobs", "g"}).items.at(0).number; }
-  std::vector<entry> dead_letters() {
-    redis::consumer_options options = joining();
-    options.stream = "jobs:dead";
-    std::vector<entry> all;
-    from(redis::consumer(options)).run([&](entry one) { all.push_back(std::move(one)); });
-    return all;
-  }
-};
-
 TEST(RedisUrl, TakesEveryPartAndNamesABadOne) {
   const detail::redis_address full = detail::parse_redis_url("redis://me:a%20@b@[::1]:7/9");
   EXPECT_EQ(std::tie(full.user, *full.password, full.host, full.port, full.database),
@@ -53,6 +26,8 @@ TEST(RedisUrl, TakesEveryPartAndNamesABadOne) {
                                                                      {"redis://db:0", "port"},
                                                                      {"redis://db:70000", "port"},
                                                                      {"redis://db/x", "database"},
+                                                                     {"unix://db", "PATH"},
+                                                                     {"unix:///a?db=x", "database"},
                                                                      {"redis://:%2@db", "%"}}) {
     const std::string& text = url;
     EXPECT_TRUE(contains(error_of([&] { return detail::parse_redis_url(text); }), cause));
