@@ -16,6 +16,10 @@ target_compile_definitions(bench_experiments PRIVATE
 
 flyball_program(bench_hosts hosts.cpp LINK flyball::flyball Boost::headers fmt::fmt)
 
+if(FLYBALL_BUILD_KAFKA)
+  flyball_program(bench_kafka kafka.cpp LINK flyball::kafka flyball::rdkafka fmt::fmt)
+endif()
+
 find_package(PostgreSQL)
 find_package(PkgConfig)
 if(PkgConfig_FOUND)

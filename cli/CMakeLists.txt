@@ -9,6 +9,10 @@ flyball_program(flyball_command ${sources}
        Boost::headers CLI11::CLI11 fmt::fmt nlohmann_json::nlohmann_json)
 target_include_directories(flyball_command PRIVATE . ${PROJECT_SOURCE_DIR}/runtime)
 target_compile_definitions(flyball_command PRIVATE FLYBALL_VERSION="${PROJECT_VERSION}")
+if(FLYBALL_BUILD_KAFKA)
+  target_link_libraries(flyball_command PRIVATE flyball::kafka)
+  target_compile_definitions(flyball_command PRIVATE FLYBALL_WITH_KAFKA)
+endif()
 set_target_properties(flyball_command PROPERTIES
   OUTPUT_NAME flyball
   INSTALL_RPATH "$ORIGIN/../${CMAKE_INSTALL_LIBDIR}")

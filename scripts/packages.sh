@@ -1,8 +1,8 @@
 # Sourced by the other scripts, from the project's root.
 
 build_packages=(g++ cmake ninja-build libboost-dev libhwloc-dev libtbb-dev libfmt-dev libcli11-dev
-  nlohmann-json3-dev libgtest-dev libbenchmark-dev libhiredis-dev libpq-dev
-  libcpp-httplib-dev libcurl4-openssl-dev pkg-config python3)
+  nlohmann-json3-dev libgtest-dev libbenchmark-dev libhiredis-dev librdkafka-dev
+  libpq-dev libcpp-httplib-dev libcurl4-openssl-dev pkg-config python3)
 
 # Many tests mostly wait.
 tests_at_once=$(($(nproc) + 1))

@@ -37,7 +37,7 @@ endfunction()
 
 flyball_tests(policy_tests policies
   FILES control/*_test.cpp destinations/*_test.cpp
-    queueing_models/*_test.cpp resilience/*_test.cpp support/*_test.cpp
+    queueing_models/*_test.cpp resilience/*_test.cpp stream/policies/*_test.cpp support/*_test.cpp
   LINK flyball::models)
 flyball_tests(field_tests long FILES control/field/*_test.cpp resilience/field/*_test.cpp
   LINK flyball::models)
@@ -60,12 +60,27 @@ flyball_tests(asio_tests threads FILES adapters/asio_test.cpp LINK flyball::asio
 # Under ThreadSanitizer, GCC warns of the fences in Asio.
 target_compile_options(asio_tests PRIVATE $<$<CXX_COMPILER_ID:GNU>:-Wno-tsan>)
 flyball_tests(tbb_tests oneTBB FILES adapters/tbb_test.cpp LINK flyball::tbb)
-flyball_tests(redis_tests threads FILES adapters/redis_test.cpp LINK flyball::redis)
+flyball_tests(redis_tests threads FILES adapters/redis*_test.cpp LINK flyball::redis)
 target_include_directories(redis_tests PRIVATE ${PROJECT_SOURCE_DIR}/adapters/redis)
 
+# librdkafka starts its threads in a way that ThreadSanitizer does not see.
+if(FLYBALL_BUILD_KAFKA)
+  flyball_tests(kafka_tests kafka FILES adapters/kafka/*_test.cpp LINK flyball::kafka flyball::rdkafka)
+  target_include_directories(kafka_tests PRIVATE ${PROJECT_SOURCE_DIR}/adapters/kafka)
+  flyball_program(kafka_worker adapters/kafka/worker.cpp LINK flyball::kafka)
+  target_include_directories(kafka_worker PRIVATE . ${PROJECT_SOURCE_DIR}/runtime)
+  target_compile_definitions(kafka_tests PRIVATE FLYBALL_KAFKA_WORKER="$<TARGET_FILE:kafka_worker>")
+  add_dependencies(kafka_tests kafka_worker)
+  if(FLYBALL_BUILD_CLI)
+    target_compile_definitions(kafka_tests PRIVATE FLYBALL_COMMAND="$<TARGET_FILE:flyball_command>")
+    add_dependencies(kafka_tests flyball_command)
+  endif()
+endif()
+
+# These take long, so the cost has them started first.
 function(flyball_script_test name label script)
   add_test(NAME ${name} COMMAND ${Python3_EXECUTABLE} -B ${CMAKE_CURRENT_SOURCE_DIR}/${script} ${ARGN})
-  set_tests_properties(${name} PROPERTIES LABELS ${label} TIMEOUT 900 SKIP_RETURN_CODE 77)
+  set_tests_properties(${name} PROPERTIES LABELS ${label} COST 100 TIMEOUT 900 SKIP_RETURN_CODE 77)
 endfunction()
 
 flyball_script_test(protocol_models long scheduler/check_models.py)

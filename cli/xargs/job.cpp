@@ -30,7 +30,7 @@ std::string ending::describe() const {
     case kind::signalled: return fmt::format("was killed by signal {}", number);
     case kind::timed_out: return "timed out";
     case kind::unstartable: return "cannot be run: " + std::generic_category().message(number);
-    case kind::unusable: return "has an entry with no field 'item', or with a NUL byte in it";
+    case kind::unusable: return "has a message with no field 'item' or value, or with a NUL byte";
     case kind::interrupted: return "was interrupted";
     case kind::not_run: break;
   }

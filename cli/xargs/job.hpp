@@ -9,6 +9,7 @@
 #include <string>
 #include <vector>
 
+#include <flyball/detail/event_guide.hpp>
 #include <flyball/time.hpp>
 
 #include "xargs/spool.hpp"
@@ -51,6 +52,7 @@ struct job {
   std::vector<item> items;
   std::size_t item_bytes = 0;  // as arguments
   std::string destination;     // of all its items
+  detail::event_facts facts;   // from Kafka
   bool taken_up = false;       // by a worker
   bool delivered = false;
   bool redeliverable = false;  // if it fails, Redis will offer it again

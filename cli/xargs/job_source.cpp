@@ -4,16 +4,15 @@
 
 #include <algorithm>
 #include <limits>
-#include <map>
 #include <stdexcept>
 #include <utility>
 
 #include <fmt/core.h>
 
 #include <flyball/lines.hpp>
-#include <flyball/redis.hpp>
 
 #include "xargs/job_log.hpp"
+#include "xargs/queue_jobs.hpp"
 
 namespace flyball::xargs {
 namespace {
@@ -85,83 +84,11 @@ class line_jobs final : public job_source {
   earlier_run earlier_;
 };
 
-class redis_jobs final : public job_source {
- public:
-  explicit redis_jobs(const settings& asked) : job_source(asked), entries_(*asked.queue) {}
-
-  void finish() override { entries_.finish(); }
-
-  [[nodiscard]] tuning own_tuning() override { return entries_.shared_tuning(); }
-  [[nodiscard]] std::uint64_t dead_letters() const override { return entries_.dead_letters(); }
-
- private:
-  // To the stream every job is done once it is printed; Redis must hear how it went.
-  void acknowledge_jobs(std::span<const receipt> ended) override {
-    std::vector<receipt> receipts;
-    for (const receipt& note : ended) {
-      const job_ptr one = release(note.position);
-      receipt each{.fate = event_fate::unfinished};
-      const bool not_its_fault =
-          one->end.how == ending::kind::unstartable && one->end.ends_the_run();
-      if (one->delivered && one->end.succeeded()) {
-        each.fate = event_fate::done;
-      } else if (one->delivered && one->end.conclusive() && !not_its_fault) {
-        each.fate = event_fate::failed;
-        each.error = std::make_exception_ptr(std::runtime_error("the job " + one->end.describe()));
-      }
-      for (const item& part : one->items) {
-        each.position = part.number - 1;
-        receipts.push_back(each);
-      }
-    }
-    entries_.acknowledge(receipts);
-  }
-
-  // Entries may be far apart, so a job does not wait to be filled.
-  bool fetch_jobs(std::vector<job_ptr>& into, std::size_t most,
-                  const std::stop_token& stop) override {
-    std::vector<redis::entry> batch;
-    std::exception_ptr error;
-    bool more = true;
-    try {
-      more = entries_.fetch(batch, most * asked().items_per_job, stop);
-    } catch (...) {
-      error = std::current_exception();
-    }
-    for (const redis::entry& entry : batch) take(entry, into);
-    close_jobs(into);
-    const std::lock_guard guard(mutex_);
-    for (const job_ptr& one : into) held_[one->sequence] = one;
-    if (error) std::rethrow_exception(error);
-    return more;
-  }
-
-  void take(const redis::entry& entry, std::vector<job_ptr>& into) {
-    const auto field =
-        std::ranges::find(entry.fields, "item", &redis::field_list::value_type::first);
-    const bool usable =
-        field != entry.fields.end() && field->second.find('\0') == std::string::npos;
-    // One that has failed before runs alone, so that it takes no others with it.
-    const bool alone = !usable || entry.deliveries > 1;
-    const job_ptr joined = add(number(usable ? field->second : entry.id), into, alone);
-    joined->redeliverable = entry.deliveries < asked().queue->max_deliveries;
-    if (!usable) joined->end.how = ending::kind::unusable;
-  }
-
-  job_ptr release(std::uint64_t sequence) {
-    const std::lock_guard guard(mutex_);
-    return std::move(held_.extract(sequence).mapped());
-  }
-
-  redis::consumer entries_;
-  std::mutex mutex_;
-  std::map<std::uint64_t, job_ptr> held_;
-};
-
 }  // namespace
 
 std::unique_ptr<job_source> job_source::open(const settings& asked) {
-  if (asked.queue) return std::make_unique<redis_jobs>(asked);
+  if (asked.redis) return open_redis(asked);
+  if (asked.kafka) return open_kafka(asked);
   return std::make_unique<line_jobs>(asked);
 }
 
@@ -171,7 +98,7 @@ std::size_t job_source::room_for_jobs() const {
   constexpr std::size_t most_claimed_jobs = 64;
   if (backlog_ >= most_backlog) return 0;
   if (asked_->destination_of && held_bytes_ >= most_held_bytes) return 0;
-  if (!asked_->destination_of || !asked_->queue) return std::numeric_limits<std::size_t>::max();
+  if (!asked_->destination_of || !asked_->redis) return std::numeric_limits<std::size_t>::max();
   return most_claimed_jobs - std::min(most_claimed_jobs, waiting_items_ / asked_->items_per_job);
 }
 
@@ -184,15 +111,26 @@ bool job_source::fetch(std::vector<job_ptr>& into, std::size_t most, std::stop_t
   return !ended_;
 }
 
-// Unfinished jobs are reported last, when no worker has any.
+// No worker has a job that is reported.
 void job_source::acknowledge(std::span<const receipt> ended) {
-  if (std::ranges::find(ended, event_fate::unfinished, &receipt::fate) != ended.end()) {
+  for (const receipt& note : ended) {
+    if (note.fate != event_fate::unfinished) continue;
     std::unique_lock guard(mutex_);
-    const std::map<std::uint64_t, job_ptr> left = std::exchange(taken_up_, {});
+    const auto left = taken_up_.extract(note.position);
     guard.unlock();
-    for (const auto& [sequence, one] : left) deliver_(*one);
+    if (left.empty()) continue;
+    job& one = *left.mapped();
+    // Kafka offers it again with all its retries, and a failure would send it to the dead letters.
+    if (asked_->kafka && !one.end.succeeded()) one.end = {};
+    deliver_(one);
   }
   acknowledge_jobs(ended);
+}
+
+void job_source::pass_over(const job_ptr& one) {
+  take_up(one);
+  one->end = {};
+  deliver_(*one);
 }
 
 void job_source::take_up(const job_ptr& one) {
@@ -201,7 +139,7 @@ void job_source::take_up(const job_ptr& one) {
   taken_up_.emplace(one->sequence, one);
   one->taken_up = true;
   waiting_items_ -= one->items.size();
-  if (asked_->queue) eased_.notify_one();
+  if (asked_->redis) eased_.notify_one();
 }
 
 void job_source::output_waits(job& ended) {

@@ -1,4 +1,4 @@
-// Items, from lines or from Redis, made into jobs.
+// Items, from lines or from a queue, made into jobs.
 #pragma once
 
 #include <atomic>
@@ -68,6 +68,8 @@ class job_source : public source<job_ptr> {
   // Returns the job that the item has joined. Full ones go to `into`.
   job_ptr add(item one, std::vector<job_ptr>& into, bool alone = false);
   void close_jobs(std::vector<job_ptr>& into);
+  // For a job that no worker has taken up, and none will.
+  void pass_over(const job_ptr& one);
 
  private:
   using job_list = std::list<job_ptr>;

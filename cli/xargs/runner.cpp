@@ -47,7 +47,9 @@ std::string as_comment(std::string key) {
 }
 
 settings warning_to(console& screen, settings asked) {
-  if (asked.queue) asked.queue->on_warning = [&screen](std::string_view text) { screen.say(text); };
+  const auto say = [&screen](std::string_view text) { screen.say(text); };
+  if (asked.redis) asked.redis->on_warning = say;
+  if (asked.kafka) asked.kafka->on_warning = say;
   return asked;
 }
 
@@ -85,7 +87,7 @@ class runner {
     return {.min_threads = asked_.jobs.value_or(1),
             .max_threads = asked_.jobs.value_or(asked_.max_jobs),
             .name = "xargs",
-            .tuning = asked_.jobs ? tuning() : source_->own_tuning(),
+            .tuning = tuning_,
             .state_file = asked_.state_file,
             .trace_file = asked_.trace_file,
             .on_warning = [this](std::string_view text) { console_.say(for_the_shell(text)); },
@@ -253,10 +255,12 @@ class runner {
     if (too_high || too_low) pool_.resize(1, bound_ = fit);
   }
 
-  detail::descriptor signals_ = divert_signals();
   console console_;
   settings asked_;
   std::unique_ptr<job_source> source_ = job_source::open(asked_);
+  tuning tuning_ = asked_.jobs ? tuning() : source_->own_tuning();
+  // Not sooner, so that a signal ends a wait for a server. The queues' threads block all signals.
+  detail::descriptor signals_ = divert_signals();
   std::optional<job_log> log_;
   children children_{asked_.timeout, output_and_errors_share_a_file()};
   std::stop_source stop_;

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include <flyball/destination.hpp>
+#include <flyball/kafka.hpp>
 #include <flyball/redis.hpp>
 #include <flyball/time.hpp>
 
@@ -21,7 +22,8 @@ struct settings {
 
   std::optional<std::filesystem::path> input{};  // empty: standard input
   bool nul_separated = false;
-  std::optional<redis::consumer_options> queue{};
+  std::optional<flyball::redis::consumer_options> redis{};
+  std::optional<flyball::kafka::consumer_options> kafka{};
   std::size_t items_per_job = 1;
 
   std::optional<std::size_t> jobs{};  // empty: tuned

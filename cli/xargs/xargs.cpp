@@ -1,12 +1,13 @@
 // flyball xargs: its options.
 #include <algorithm>
+#include <iterator>
 #include <stdexcept>
 
 #include <fmt/core.h>
 
 #include "report/recording.hpp"
 #include "scheduler/machine.hpp"
-#include "xargs/settings.hpp"
+#include "xargs/queue_options.hpp"
 
 namespace flyball::cli {
 namespace {
@@ -17,18 +18,11 @@ constexpr std::size_t most_jobs = 100'000;
 
 void check_xargs_combinations(const arguments& given) {
   using pair = std::pair<std::string_view, std::string_view>;
-  for (const auto& [one, other] :
-       {pair{"--resume", "--joblog"}, pair{"--redis", "--stream"}, pair{"--redis", "--group"},
-        pair{"--stream", "--redis"}, pair{"--group", "--redis"}, pair{"--drain", "--redis"},
-        pair{"--reclaim-after", "--redis"}, pair{"--max-deliveries", "--redis"}}) {
-    if (given.has(one) && !given.has(other))
-      throw std::invalid_argument(fmt::format("{} needs {}", one, other));
-  }
-  for (const auto& [one, other] :
-       {pair{"--redis", "--arg-file"}, pair{"--redis", "--null"}, pair{"--redis", "--resume"},
-        pair{"--redis", "--dry-run"}, pair{"--restart", "--line-buffer"}, pair{"--by", "--by-host"},
-        pair{"--state", "--by"}, pair{"--state", "--by-host"}, pair{"--restart", "--rate"},
-        pair{"--restart", "--rate-each"}}) {
+  if (given.has("--resume") && !given.has("--joblog"))
+    throw std::invalid_argument("--resume needs --joblog");
+  for (const auto& [one, other] : {pair{"--restart", "--line-buffer"}, pair{"--by", "--by-host"},
+                                   pair{"--state", "--by"}, pair{"--state", "--by-host"},
+                                   pair{"--restart", "--rate"}, pair{"--restart", "--rate-each"}}) {
     if (given.has(one) && given.has(other)) {
       throw std::invalid_argument(fmt::format("{} cannot be used with {}", one, other));
     }
@@ -70,18 +64,6 @@ void read_destinations(const arguments& given, xargs::settings& asked) {
     asked.rate_each = parse_rate("--rate-each", *rate);
 }
 
-redis::consumer_options queue_of(const arguments& given) {
-  redis::consumer_options queue{.url = *given.text("--redis"),
-                                .stream = *given.text("--stream"),
-                                .group = *given.text("--group"),
-                                .drain = given.has("--drain")};
-  queue.reclaim_after =
-      given.time("--reclaim-after", 100ms, 24h * 365).value_or(queue.reclaim_after);
-  queue.max_deliveries =
-      given.count("--max-deliveries", 1, 1'000'000).value_or(queue.max_deliveries);
-  return queue;
-}
-
 int run_xargs(const arguments& given) {
   check_xargs_combinations(given);
   xargs::settings asked{.command = given.all("COMMAND"),
@@ -100,7 +82,7 @@ int run_xargs(const arguments& given) {
                         .state_file = given.text("--state").value_or("")};
   if (asked.command.empty()) asked.command = {"echo"};
   if (asked.input == "-") asked.input.reset();
-  if (given.has("--redis")) asked.queue = queue_of(given);
+  read_queue(given, asked);
   read_destinations(given, asked);
   read_sizes(given, asked);
   if (given.has("--dry-run")) return xargs::print_jobs(asked);
@@ -113,7 +95,7 @@ int run_xargs(const arguments& given) {
 }
 
 command xargs_command() {
-  return {
+  command made{
       .name = "xargs",
       .summary = "Run a command for each line of input, as many at a time as pays",
       .example = "find . -name '*.png' | flyball xargs optipng {}",
@@ -141,17 +123,11 @@ command xargs_command() {
            {"--resume", "", "Skip the items that the log has as successes"},
            {"--state", "FILE", "Start from the size saved here, and save what is learned"},
            trace_option(),
-           report_option(),
-           {"--redis", "URL",
-            "Take the items from a Redis stream: redis://[:PASSWORD@]HOST[:PORT][/DB]"},
-           {"--stream", "NAME", "The stream, whose entries have the field 'item'"},
-           {"--group", "NAME", "Workers in one group share the items"},
-           {"--drain", "", "Exit once no entry is left or pending"},
-           {"--reclaim-after", "DURATION", "When a dead worker's items are taken over (30s)"},
-           {"--max-deliveries", "N",
-            "Deliveries of a failing item before it goes to NAME:dead (5)"}},
+           report_option()},
       .run = run_xargs,
       .takes_command = true};
+  std::ranges::copy(queue_parameters(), std::back_inserter(made.parameters));
+  return made;
 }
 
 const bool xargs_added = add_command(xargs_command);

@@ -75,6 +75,9 @@ class Arguments(Xargs):
                             ("--nonsense", "--nonsense"), ("-a missing", "missing"), ("--resume", "--joblog"),
                             ("--restart 5s", "auto"), ("--restart auto --line-buffer", "--line-buffer"),
                             ("--redis x --stream s", "--group"), ("--redis x --stream s --group g", "redis://"),
+                            ("--kafka x --group g", "--topic"), ("--drain", "--kafka"), ("--order key", "--kafka"),
+                            ("--kafka x --topic t --group g -n 2", "--order none"),
+                            ("--kafka x --topic t --group g --kafka-config in", "in, line 1"),
                             ("-a in --joblog ./in", "same file"), ("--joblog in", "not a job log"),
                             ("--report no/such.html", "no/such.html")]:
             self.assert_refused(f"xargs {line} touch ran", cause, input=b"a\n")
@@ -291,6 +294,13 @@ class Redis(Xargs):
         self.assertEqual(sorted(self.read("ran")), ["0", "7", "7"])
         self.assertEqual(self.ask("XLEN s:dead\nXPENDING s g")[:2], ["2", "0"])
         self.assertIn("the job exited with status 7", self.ask("XRANGE s:dead - +"))
+
+    def test_a_signal_ends_the_wait_for_a_server_that_does_not_answer(self):
+        silent = self.enterContext(socket.create_server(("127.0.0.1", 0)))
+        runner = self.start("xargs", "--redis", f"redis://127.0.0.1:{silent.getsockname()[1]}", *self.queue[2:])
+        self.enterContext(silent.accept()[0])
+        runner.terminate()
+        self.assertEqual(runner.wait(), -signal.SIGTERM)
 
     def test_what_a_stopped_worker_held_is_offered_again_at_once(self):
         self.ask("".join(f"XADD s * item {n}\n" for n in range(9)))

@@ -45,12 +45,15 @@ class Package(unittest.TestCase):
 
     def test_find_package_with_every_program_in_the_docs(self):
         blocks = [block for page in sorted(SOURCE.glob("docs/*.md")) for block in code_blocks(page)]
-        lines = "find_package(flyball REQUIRED COMPONENTS asio models redis tbb)\n"
+        parts = ["asio", "kafka", "models", "redis", "tbb"]
+        if "FLYBALL_BUILD_KAFKA:BOOL=ON" not in (BUILD / "CMakeCache.txt").read_text():
+            parts.remove("kafka")
+            blocks = [block for block in blocks if "kafka.hpp" not in block]
+        lines = f"find_package(flyball REQUIRED COMPONENTS {' '.join(parts)})\n"
         for number, block in enumerate(blocks):
             (self.folder / f"doc{number}.cpp").write_text(block)
             lines += f"add_executable(doc{number} doc{number}.cpp)\n"
-            lines += (f"target_link_libraries(doc{number} "
-                      "flyball::asio flyball::models flyball::redis flyball::tbb)\n")
+            lines += f"target_link_libraries(doc{number} flyball::{' flyball::'.join(parts)})\n"
         prefix = self.install()
         self.build(lines, f"-DCMAKE_PREFIX_PATH={prefix}", "-DCMAKE_CXX_FLAGS=-Wall -Wextra -Werror")
         for number in range(len(blocks)):
@@ -74,6 +77,7 @@ class Package(unittest.TestCase):
         self.build("include(FetchContent)\n"
                    f"FetchContent_Declare(flyball GIT_REPOSITORY {origin.as_uri()} GIT_TAG main)\n"
                    "FetchContent_MakeAvailable(flyball)", "-DBUILD_SHARED_LIBS=ON",
+                   "-DCMAKE_UNITY_BUILD=ON", "-DCMAKE_UNITY_BUILD_BATCH_SIZE=20",
                    "-DCMAKE_DISABLE_FIND_PACKAGE_TBB=ON", "-DCMAKE_DISABLE_FIND_PACKAGE_GTest=ON",
                    "-DCMAKE_DISABLE_FIND_PACKAGE_fmt=ON")
 
