@@ -10,7 +10,7 @@
 namespace flyball::detail {
 namespace {
 
-// The buffer bridges the second or so that a resumed partition takes to deliver again.
+// The buffer bridges the time that a resumed partition takes to deliver again.
 constexpr std::size_t buffer_records = 4096;
 constexpr std::size_t most_buffer_bytes = std::size_t{16} << 20U;
 constexpr std::size_t partition_window_bytes = std::size_t{64} << 20U;

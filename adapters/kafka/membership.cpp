@@ -30,7 +30,9 @@ kafka::record to_record(const rd_kafka_message_t& raw) {
                      .offset = raw.offset,
                      .key = bytes_at(raw.key, raw.key_len),
                      .value = bytes_at(raw.payload, raw.len)};
-  if (const std::int64_t time = rd_kafka_message_timestamp(&raw, nullptr); time >= 0)
+  rd_kafka_timestamp_type_t kind = RD_KAFKA_TIMESTAMP_NOT_AVAILABLE;
+  const std::int64_t time = rd_kafka_message_timestamp(&raw, &kind);
+  if (kind != RD_KAFKA_TIMESTAMP_NOT_AVAILABLE && time >= 0)
     made.time = kafka::timestamp(std::chrono::milliseconds(time));
   rd_kafka_headers_t* headers = nullptr;
   if (rd_kafka_message_headers(&raw, &headers) != RD_KAFKA_RESP_ERR_NO_ERROR) return made;
@@ -189,18 +191,21 @@ void kafka_membership::serve(const std::stop_token& stop) {
 // While the buffer is full it polls now and then all the same, which the group asks of a member.
 // Each such poll may bring a record, so if that goes on, the partitions that send them are paused.
 void kafka_membership::read(const std::stop_token& stop) {
-  constexpr std::size_t largest_batch = 512;
+  constexpr std::size_t most_in_a_batch = 512;
   lock guard(mutex_);
   if (assignment_.room_in_buffer().records == 0)
     for_thread_.wait_for(guard, stop, 50ms, [this] { return assignment_.is_half_empty(); });
   const assignment::room room = assignment_.room_in_buffer();
   guard.unlock();
   polls_while_full_ = room.records == 0 ? polls_while_full_ + 1 : 0;
-  const std::size_t most = std::clamp<std::size_t>(room.records, 1, largest_batch);
-  int timeout = room.records == 0 ? 0 : kafka_timeout(50ms);
+  const std::size_t most = std::clamp<std::size_t>(room.records, 1, most_in_a_batch);
+  constexpr std::size_t backlog = 4096;
+  fetchers_may_sleep_ = fetchers_may_sleep_ || room.records == 0 || read_in_a_row_ >= backlog;
+  int timeout = fetchers_may_sleep_ ? 0 : kafka_timeout(50ms);
   for (std::size_t count = 0, bytes = 0; count < most && bytes <= room.bytes; ++count) {
     const kafka_owned<rd_kafka_message_t, rd_kafka_message_destroy> raw(
         rd_kafka_consumer_poll(client_.get(), std::exchange(timeout, 0)));
+    read_in_a_row_ = raw ? read_in_a_row_ + 1 : 0;
     if (!raw) break;
     if (raw->err != RD_KAFKA_RESP_ERR_NO_ERROR) {
       heed(*raw);
@@ -210,6 +215,17 @@ void kafka_membership::read(const std::stop_token& stop) {
     }
   }
   publish();
+  if (read_in_a_row_ == 0 && room.records > 0 && std::exchange(fetchers_may_sleep_, false))
+    rouse_fetchers();
+}
+
+// librdkafka 2.0 looks only once a second whether its queue has room again or a partition has been
+// resumed, unless it has a request to send to that broker. The answer is not needed.
+void kafka_membership::rouse_fetchers() {
+  lock guard(mutex_);
+  const std::vector<partition_id> ids = assignment_.ids();
+  guard.unlock();
+  static_cast<void>(client_.offsets_at(kafka_client::edge::end, ids, 1ms));
 }
 
 void kafka_membership::heed(const rd_kafka_message_t& notice) {
@@ -276,8 +292,9 @@ void kafka_membership::regulate() {
   guard.unlock();
   if (!changes.pause.empty())
     rd_kafka_pause_partitions(client_.get(), list_of(changes.pause).get());
-  if (!changes.resume.empty())
-    rd_kafka_resume_partitions(client_.get(), list_of(changes.resume).get());
+  if (changes.resume.empty()) return;
+  rd_kafka_resume_partitions(client_.get(), list_of(changes.resume).get());
+  fetchers_may_sleep_ = true;
 }
 
 void kafka_membership::on_rebalance(rd_kafka_t* handle, rd_kafka_resp_err_t event,

@@ -48,6 +48,7 @@ class kafka_membership {
   void guarded(const F& action) noexcept;
   void serve(const std::stop_token& stop);
   void read(const std::stop_token& stop);
+  void rouse_fetchers();
   void heed(const rd_kafka_message_t& notice);
   void publish();
   void keep_house();
@@ -72,6 +73,8 @@ class kafka_membership {
   // The thread's.
   std::vector<kafka::record> unpublished_;
   std::size_t polls_while_full_ = 0;
+  std::size_t read_in_a_row_ = 0;
+  bool fetchers_may_sleep_ = false;
   bool has_been_assigned_ = false;
   bool closing_ = false;
   clock::time_point next_housekeeping_;
