@@ -83,11 +83,13 @@ void kafka_client::on_log(const rd_kafka_t* handle, int /*level*/, const char* f
   const auto* const self = static_cast<const kafka_client*>(rd_kafka_opaque(handle));
   const std::string_view topic = facility;
   std::string_view words = text;
-  if (const std::size_t end = words.find("]: "); words.starts_with("[thrd:") && end != words.npos)
+  if (const std::size_t end = words.find("]: ");
+      words.starts_with("[thrd:") && end != std::string_view::npos)
     words.remove_prefix(end + 3);
   // At the start, a failure is thrown. And one set of properties serves consumers and producers.
-  const bool is_noise = (topic == "FAIL" && !self->has_answered_) ||
-                        (topic == "CONFWARN" && words.find("will be ignored") != words.npos);
+  const bool is_noise =
+      (topic == "FAIL" && !self->has_answered_) ||
+      (topic == "CONFWARN" && words.find("will be ignored") != std::string_view::npos);
   if (!is_noise) self->warn(words);
 }
 

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <atomic>
 #include <chrono>
+#include <initializer_list>
 #include <mutex>
 #include <utility>
 
@@ -50,6 +51,13 @@ message dead_letter_of(record failed, const consumer_options& options, std::stri
           .headers = std::move(failed.headers)};
 }
 
+std::string sample(std::string name, std::initializer_list<std::string> labels,
+                   std::int64_t value) {
+  for (const std::string& label : labels)
+    name.append(&label == labels.begin() ? "{" : ",").append(label);
+  return name + "} " + std::to_string(value) + "\n";
+}
+
 }  // namespace
 
 std::size_t record::bytes() const {
@@ -94,18 +102,19 @@ class consumer::impl {
     return current->fetch(into, guide.fetched, most, stop);
   }
 
-  // A record whose letter cannot be sent stays open.
+  // A record whose letter cannot be sent stays open, and so do all later ones, for their order.
   void acknowledge(std::span<const receipt> ended) {
     const auto current = member();
     if (!current) return;
     const auto has_failed = [](const receipt& one) { return one.fate == event_fate::failed; };
-    if (std::ranges::none_of(ended, has_failed)) {
+    if (!letter_refused_ && std::ranges::none_of(ended, has_failed)) {
       current->settle(ended);
       return;
     }
     std::vector<receipt> notes(ended.begin(), ended.end());
     std::exception_ptr error;
     for (receipt& one : notes) {
+      if (letter_refused_) one.fate = event_fate::unfinished;
       if (!has_failed(one)) continue;
       one.fate = event_fate::unfinished;
       const auto original = current->take_original(one.position);
@@ -115,7 +124,8 @@ class consumer::impl {
         one.fate = event_fate::failed;
         ++dead_letters;
       } catch (...) {
-        if (!error) error = std::current_exception();
+        error = std::current_exception();
+        letter_refused_ = true;
       }
     }
     current->settle(notes);
@@ -123,6 +133,7 @@ class consumer::impl {
   }
 
   void finish() {
+    letter_refused_ = false;
     const auto current = member();
     if (!current || !current->has_joined()) return;
     {
@@ -138,6 +149,7 @@ class consumer::impl {
 
  private:
   std::shared_ptr<detail::kafka_outbox> outbox_;
+  bool letter_refused_ = false;  // in this run
   mutable std::mutex mutex_;
   std::shared_ptr<detail::kafka_membership> member_;
 };
@@ -167,9 +179,10 @@ std::string consumer::metrics() const {
     for (const partition_stats& one : all) {
       const std::optional<std::int64_t> value = value_of(one);
       if (!value) continue;
-      page += name + "{" + group + "," + detail::metric_label("topic", one.topic) + "," +
-              detail::metric_label("partition", std::to_string(one.partition)) + "} " +
-              std::to_string(*value) + "\n";
+      page += sample(name,
+                     {group, detail::metric_label("topic", one.topic),
+                      detail::metric_label("partition", std::to_string(one.partition))},
+                     *value);
     }
   };
   gauges("flyball_kafka_lag", "Offsets from the first record that is not done to the end.",
@@ -180,7 +193,7 @@ std::string consumer::metrics() const {
          [](const partition_stats& one) { return one.paused ? 1 : 0; });
   const std::string letters = "flyball_kafka_dead_letters_total";
   family(letters, "counter", "Records sent to the dead-letter topic.");
-  return page + letters + "{" + group + "} " + std::to_string(dead_letters()) + "\n";
+  return page + sample(letters, {group}, static_cast<std::int64_t>(dead_letters()));
 }
 
 std::uint64_t consumer::dead_letters() const { return impl_->dead_letters; }

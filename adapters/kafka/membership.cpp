@@ -84,6 +84,14 @@ kafka_config kafka_membership::config_for(const kafka::consumer_options& options
   require(!commits, "enable.auto.commit must be false, or records that are not done could be lost");
   properties["enable.auto.offset.store"] = "false";
   properties["enable.partition.eof"] = "true";
+  if (!options.dead_letter_topic.empty()) {
+    // A pattern may match it. Of the letters in a topic's name, only the dot is special.
+    std::string& ignored = properties["topic.blacklist"];
+    ignored += ignored.empty() ? "^" : ",^";
+    for (const char letter : options.dead_letter_topic)
+      ignored += letter == '.' ? "[.]" : std::string(1, letter);
+    ignored += '$';
+  }
   properties["group.id"] = options.group;
   properties.try_emplace("auto.offset.reset", "earliest");
   kafka_config config = config_from(options.brokers, properties);
@@ -355,16 +363,16 @@ bool kafka_membership::await_run(const F& is_over, clock::time_point deadline) {
 void kafka_membership::hand_over(std::span<const partition_id> ids) {
   const bool lost = rd_kafka_assignment_lost(client_.get()) != 0;
   lock guard(mutex_);
-  std::vector<lease> leases = assignment_.close(ids);
+  const std::vector<lease> leases = assignment_.close(ids);
   guard.unlock();
   regulate();
-  for (lease& one : leases) one.ending.request_stop();
+  for (const lease& one : leases) std::stop_source(one.ending).request_stop();
   await_run([this] { return assignment_.closed_are_quiet(); },
             deadline_after(lost ? 0s : options_.hand_over_time));
   guard.lock();
   const progress_map last = assignment_.drop_closed();
   guard.unlock();
-  for (lease& one : leases) one.ended.request_stop();
+  for (const lease& one : leases) std::stop_source(one.ended).request_stop();
   commits_.remember(last);
   if (!lost) static_cast<void>(commits_.commit(last, deadline_after(last_words)));
 }
@@ -375,6 +383,7 @@ void kafka_membership::conclude() {
   guarded([&] {
     const bool confirmed =
         await_run([this] { return !assignment_.awaits_producer(); }, deadline_after(last_words));
+    if (!confirmed && outbox_) outbox_->give_up();
     lock guard(mutex_);
     const progress_map last = assignment_.progress();
     guard.unlock();

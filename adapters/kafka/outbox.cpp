@@ -120,8 +120,13 @@ void kafka_outbox::flush() {
 
 void kafka_outbox::flush_at_end() noexcept {
   std::unique_lock guard(mutex_);
-  await_confirmations(guard);
+  if (sent_ > given_up_) await_confirmations(guard);
   if (failure_) client_.warn(*failure_);
+}
+
+void kafka_outbox::give_up() {
+  const std::lock_guard guard(mutex_);
+  given_up_ = sent_;
 }
 
 bool kafka_outbox::has_failed() const {

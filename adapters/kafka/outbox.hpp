@@ -27,6 +27,8 @@ class kafka_outbox {
   void flush();
   // The same, but an error becomes a warning.
   void flush_at_end() noexcept;
+  // That is not to wait for what has been sent so far, as its records will be repeated.
+  void give_up();
 
   [[nodiscard]] std::int64_t sent() const;
   // How many of the first messages have all been confirmed.
@@ -44,6 +46,7 @@ class kafka_outbox {
   mutable std::mutex mutex_;
   std::condition_variable changed_;
   std::int64_t sent_ = 0;
+  std::int64_t given_up_ = 0;
   open_list<> unconfirmed_;
   std::optional<std::string> failure_;
   kafka_client client_;

@@ -99,7 +99,7 @@ class runner {
   stage_options<job_ptr> rules() {
     stage_options<job_ptr> made{
         .retry = {.max_attempts = asked_.retries + 1, .max_backoff = 3s},
-        .dead_letter = [this](const job_ptr& one, const std::exception_ptr&) { deliver(*one); }};
+        .dead_letter = [this](const job_ptr& one, const std::exception_ptr&) { give_up(*one); }};
     made.retry.only_if = [this](const std::exception_ptr&) { return !stop_.stop_requested(); };
     // Retries that were asked for by number are never refused.
     if (asked_.retries > 0)
@@ -170,6 +170,14 @@ class runner {
       mid_line = !bytes.ends_with('\n');
     });
     return mid_line;
+  }
+
+  // A failure is final with Kafka, so one whose retries a stop has cut short counts as not run.
+  void give_up(job& one) {
+    if (asked_.kafka && stop_.stop_requested() && one.attempts <= asked_.retries &&
+        !one.end.ends_the_run())
+      one.end = {};
+    deliver(one);
   }
 
   // On the calling thread. A job is logged only once all its output is out.

@@ -93,7 +93,7 @@ class producer {
   producer& operator=(producer&&) noexcept;
   producer(const producer&) = delete;
   producer& operator=(const producer&) = delete;
-  // Flushes, and gives an error as a warning.
+  // Flushes, unless a run has given up on all that waits, and gives an error as a warning.
   ~producer();
 
   // Queues it, and waits only while the queue is full. A message that is refused at once, as for

@@ -40,8 +40,8 @@ token_bucket::token_bucket(const rate_limit& rate, std::string_view name)
   }
 }
 
-clock::time_point token_bucket::ready_at(double weight, seconds full) const {
-  return later_by({}, full - std::max(burst_ - weight, 0.0) * cost_);
+clock::time_point token_bucket::ready_at(double weight, seconds full_time) const {
+  return later_by({}, full_time - std::max(burst_ - weight, 0.0) * cost_);
 }
 
 clock::time_point token_bucket::ready_at(double weight) const {
@@ -50,25 +50,25 @@ clock::time_point token_bucket::ready_at(double weight) const {
 
 clock::time_point token_bucket::full_at() const { return ready_at(burst_); }
 
-seconds token_bucket::after_draw(double weight, seconds full, clock::time_point now) const {
+seconds token_bucket::after_draw(double weight, seconds full_time, clock::time_point now) const {
   constexpr seconds never = clock::duration::max();
-  return std::clamp(std::max<seconds>(full, now.time_since_epoch()) + weight * cost_, seconds(0),
-                    never);
+  return std::clamp(std::max<seconds>(full_time, now.time_since_epoch()) + weight * cost_,
+                    seconds(0), never);
 }
 
 bool token_bucket::try_draw(double weight, clock::time_point now) {
   if (!limits()) return true;
-  seconds full = full_at_;
-  while (ready_at(weight, full) <= now) {
-    if (full_at_.compare_exchange_weak(full, after_draw(weight, full, now))) return true;
+  seconds full_time = full_at_;
+  while (ready_at(weight, full_time) <= now) {
+    if (full_at_.compare_exchange_weak(full_time, after_draw(weight, full_time, now))) return true;
   }
   return false;
 }
 
 void token_bucket::draw(double weight, clock::time_point now) {
   if (!limits()) return;
-  seconds full = full_at_;
-  while (!full_at_.compare_exchange_weak(full, after_draw(weight, full, now))) {
+  seconds full_time = full_at_;
+  while (!full_at_.compare_exchange_weak(full_time, after_draw(weight, full_time, now))) {
   }
 }
 

@@ -26,8 +26,8 @@ class token_bucket {
   void draw(double weight, clock::time_point now);
 
  private:
-  [[nodiscard]] clock::time_point ready_at(double weight, seconds full) const;
-  [[nodiscard]] seconds after_draw(double weight, seconds full, clock::time_point now) const;
+  [[nodiscard]] clock::time_point ready_at(double weight, seconds full_time) const;
+  [[nodiscard]] seconds after_draw(double weight, seconds full_time, clock::time_point now) const;
 
   seconds cost_;  // of a weight of 1
   double burst_;

@@ -121,7 +121,7 @@ void dispatcher::await_room(lock& guard) {
 // which feed one another cannot hang.
 void dispatcher::await_room_in_own_task(lock& guard) {
   using namespace std::chrono_literals;
-  crew& workers = owner_->workers();
+  const crew& workers = owner_->workers();
   if (jammed_at_ == departed_ || !workers.has_others() || owner_->task_awaits_room().exchange(true))
     return;
   guard.unlock();

@@ -13,9 +13,9 @@ void read_ahead::admit() {
   const std::uint64_t left = left_.load();
   longest_stride_ =
       std::max(longest_stride_, static_cast<double>(left - std::exchange(left_before_, left)));
-  const std::uint64_t allowed =
-      2 * std::max<std::uint64_t>({group_->owner().workers().count().slots(),
-                                   static_cast<std::uint64_t>(longest_stride_), 2});
+  const auto stride = static_cast<std::uint64_t>(longest_stride_);
+  const std::uint64_t limit = group_->owner().workers().count().slots();
+  const std::uint64_t allowed = 2 * std::max({limit, stride, std::uint64_t{2}});
   if (admitted_ - left >= allowed) {
     longest_stride_ *= kept_each_wait;
     wake_at_ = admitted_ - (allowed - allowed / 4);
@@ -33,8 +33,14 @@ void read_ahead::leave() noexcept {
 
 const void* read_ahead::identity() const { return group_->identity(); }
 bool read_ahead::has_unstarted() { return group_->has_unstarted(); }
-bool read_ahead::run_unstarted(worker& self) { return group_->run_unstarted(self); }
 void read_ahead::cut_off() noexcept { group_->cut_off(); }
+
+bool read_ahead::run_unstarted(worker& self) {
+  helping_ = true;
+  const bool ran = group_->run_unstarted(self);
+  helping_ = false;
+  return ran;
+}
 
 // Only the reader posts items, so none can come for it to help with.
 void read_ahead::sleep_until(clock::time_point deadline, bool /*helping*/) {

@@ -28,7 +28,7 @@ class read_ahead final : public awaited {
   void leave() noexcept;
 
   [[nodiscard]] const void* identity() const override;
-  [[nodiscard]] bool over() const override { return left_.load() >= wake_at_.load(); }
+  [[nodiscard]] bool over() const override { return !helping_ && left_.load() >= wake_at_.load(); }
   [[nodiscard]] bool has_unstarted() override;
   bool run_unstarted(worker& self) override;
   void sleep_until(clock::time_point deadline, bool helping) override;
@@ -42,6 +42,8 @@ class read_ahead final : public awaited {
 
   alignas(cache_line) std::atomic<std::uint64_t> left_{0};
   std::atomic<std::uint64_t> wake_at_{0};
+  // The reader is inside an item. Other pools must not take its wait for one that is about to end.
+  std::atomic<bool> helping_{false};
   std::mutex mutex_;
   std::condition_variable room_;
 };

@@ -1,5 +1,9 @@
 #include "stream/attempt.hpp"
 
+#include <functional>
+#include <list>
+#include <optional>
+#include <set>
 #include <vector>
 
 #include <flyball/errors.hpp>
@@ -10,13 +14,23 @@
 namespace flyball::detail {
 namespace {
 
-// Null if the events of a batch differ in that.
-const lease_link* lease_of(const event& job) {
-  for (const event* one = job.next_in_job; one != nullptr; one = one->next_in_job) {
-    if (one->lease != job.lease) return nullptr;
+// A batch is stopped with any of its leases.
+class joint_stop : pinned {
+ public:
+  explicit joint_stop(const event& job) {
+    std::set<const lease_link*> seen;
+    for (const event* one = &job; one != nullptr; one = one->next_in_job) {
+      if (one->lease != nullptr && seen.insert(one->lease).second)
+        links_.emplace_back(one->lease->token(), [this] { source_.request_stop(); });
+    }
   }
-  return job.lease;
-}
+  [[nodiscard]] const std::stop_token& token() const { return token_; }
+
+ private:
+  std::stop_source source_;
+  std::stop_token token_ = source_.get_token();
+  std::list<std::stop_callback<std::function<void()>>> links_;
+};
 
 // For a handler that has returned. The hints of one that has failed some events are about those.
 attempt_end judge_each(event& job, const task_frame& frame) {
@@ -69,11 +83,6 @@ void attempt_runner::post(event& job, priority level) {
   }
 }
 
-const std::stop_token& attempt_runner::stop_token(const event& job) const {
-  const lease_link* const lease = lease_of(job);
-  return lease != nullptr ? lease->token() : stop_;
-}
-
 task_filter attempt_runner::own_jobs() const {
   return [this](task& one) {
     const queued* const job = one.target<queued>();
@@ -105,10 +114,11 @@ void attempt_runner::run(event& job) noexcept {
   self.frame().part_of = this;
   attempt_end how = attempt_end::abandoned;
   if (job.retry) job.retry->latest.began = clock::now();
-  const bool withdrawn = job.is_withdrawn() && lease_of(job) != nullptr;
-  if (!signals_->halted.load(std::memory_order_relaxed) && !withdrawn) {
+  job.stop = job.lease != nullptr ? &job.lease->token() : &stop_;
+  job.scope = job.lease != nullptr ? job.lease->scope() : scope_;
+  if (!signals_->halted.load(std::memory_order_relaxed) && !job.has_any_withdrawn()) {
     if (!plan_->asynchronous) {
-      how = plan_->restart ? call_with_restarts(job) : call(job, stop_token(job));
+      how = call_and_wait(job);
     } else if (async_attempt::begin(*this, job)) {
       return;
     } else {
@@ -127,6 +137,15 @@ void attempt_runner::run(event& job) noexcept {
   hand_back(job, how);
 }
 
+attempt_end attempt_runner::call_and_wait(event& job) {
+  std::optional<joint_stop> of_batch;
+  if (job.lease != nullptr && job.next_in_job != nullptr) {
+    job.stop = &of_batch.emplace(job).token();
+    job.scope = worker::current()->new_scope();
+  }
+  return plan_->restart ? call_with_restarts(job) : call(job, *job.stop);
+}
+
 // All on one thread, as the attempts share the event, and the tuner counts its whole time.
 attempt_end attempt_runner::call_with_restarts(event& job) {
   constexpr std::size_t most_restarts = 3;
@@ -141,7 +160,7 @@ attempt_end attempt_runner::call_with_restarts(event& job) {
   };
   const auto [begun, concluded] = restart_in_place(
       1 + most_restarts, std::make_unique<restart_rules>(plan_->restart, budget_, false), attempt,
-      stop_token(job));
+      *job.stop);
   job.restarts = static_cast<std::uint8_t>(std::max<std::size_t>(begun, 1) - 1);
   if (!concluded) return attempt_end::abandoned;
   self.frame().booked = true;
@@ -167,8 +186,7 @@ attempt_end attempt_runner::call(event& job, const std::stop_token& stop,
                                  open_attempt::handle later) {
   task_frame& frame = worker::current()->frame();
   frame.stop = &stop;
-  if (&stop == &stop_) frame.scope = scope_;
-  if (job.lease != nullptr && &stop == &job.lease->token()) frame.scope = job.lease->scope();
+  if (&stop == job.stop) frame.scope = job.scope;
   bool threw = false;
   try {
     handle(job, later);
@@ -188,8 +206,7 @@ attempt_end attempt_runner::call(event& job, const std::stop_token& stop,
 // After an error or a lease's end, a handler that never looked at its token has done all its work.
 bool attempt_runner::is_called_off(const event& job, bool heeds_stop) const {
   return signals_->is_cancelled() || owner_->stopped() ||
-         (heeds_stop && stop_token(job).stop_requested()) ||
-         (job.error && means_shutdown(job.error));
+         (heeds_stop && job.stop->stop_requested()) || (job.error && means_shutdown(job.error));
 }
 
 attempt_end attempt_runner::judge(event& job, outcome result) {

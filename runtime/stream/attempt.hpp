@@ -37,7 +37,6 @@ class alignas(cache_line) attempt_runner {
 
   [[nodiscard]] scheduler& owner() const { return *owner_; }
   [[nodiscard]] retry_budget& budget() const { return *budget_; }
-  [[nodiscard]] const std::stop_token& stop_token(const event& job) const;
   // Whether its jobs go through the pool's dispatcher.
   [[nodiscard]] bool is_destined() const { return destined_; }
   // Unless this throws, the job comes back through the mailbox.
@@ -62,6 +61,7 @@ class alignas(cache_line) attempt_runner {
   [[nodiscard]] task_filter own_jobs() const;
   void run(event& job) noexcept;
   void handle(event& job, open_attempt::handle& later);
+  [[nodiscard]] attempt_end call_and_wait(event& job);
   [[nodiscard]] attempt_end call_with_restarts(event& job);
 
   const stage_plan* plan_;

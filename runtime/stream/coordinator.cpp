@@ -274,6 +274,7 @@ class coordinator {
 
   void go_to_exit(event& one) {
     const std::uint32_t left = one.failed_in = std::exchange(one.stage, exit_door());
+    window_.skip_from(left + 1);
     for (std::uint32_t skipped = left + 1; skipped < exit_door(); ++skipped) admit(skipped);
     arrive(one);
   }

@@ -78,6 +78,12 @@ struct event {
     }
   }
   [[nodiscard]] bool is_withdrawn() const { return lease != nullptr && lease->is_ending(); }
+  [[nodiscard]] bool has_any_withdrawn() const {
+    for (const event* one = this; one != nullptr && lease != nullptr; one = one->next_in_job) {
+      if (one->is_withdrawn()) return true;
+    }
+    return false;
+  }
 
   event* next = nullptr;  // in a queue, the mailbox or the free list
   event* next_in_job = nullptr;
@@ -89,12 +95,16 @@ struct event {
   bool errors_are_own = false;  // each event of the job has its own, or has succeeded
   std::array<box, 2> boxes;
   lease_link* lease = nullptr;
+  // For its present attempt, and all that that cancels.
+  const std::stop_token* stop = nullptr;
+  scope_id scope = scope_id::none;
 
   // The coordinator's.
   std::uint32_t stage = 0;  // the one it has reached; past the last, it waits for the sink
   std::uint32_t failed_in = 0;
   std::optional<event_end> ends_early;  // it goes through no more stages
   bool barred = false;                  // by an earlier event's failure, which will end the run
+  bool is_half = false;                 // of a batch that has been split
   bool has_key = false;                 // in its present stage
   std::size_t key = 0;
   std::optional<std::size_t> source_key;

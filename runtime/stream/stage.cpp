@@ -104,6 +104,7 @@ void stage::enter(event& one) {
   one.next_in_job = nullptr;
   one.attempts = 0;
   one.errors_are_own = false;
+  one.is_half = false;
   one.has_key = plan_->key || one.source_key;
   retries_.enrol(one);
   try {
@@ -194,8 +195,8 @@ void stage::settle(event& job) {
   }
   if (job.ended == attempt_end::abandoned) {
     if (signals_->halted || signals_->is_cancelled()) return;
-    if (!is_all_withdrawn(job)) throw pool_closed();  // its own, or one that the handler uses
-    withdraw(job);
+    if (!job.has_any_withdrawn()) throw pool_closed();  // its own, or one that the handler uses
+    settle_withdrawn(job);
   } else if (job.errors_are_own) {
     settle_each(job);
   } else if (job.ended == attempt_end::succeeded) {
@@ -204,6 +205,18 @@ void stage::settle(event& job) {
     fail(job);
   }
   let_lost_go();
+}
+
+// The rest of a batch begins again, and that attempt does not count.
+void stage::settle_withdrawn(event& job) {
+  if (is_all_withdrawn(job)) {
+    withdraw(job);
+    return;
+  }
+  job.forget_attempt();
+  --job.attempts;
+  runnable_ += events_in(job);
+  start(job, priority::high);
 }
 
 // The events that are worth another attempt stay together.
@@ -233,6 +246,8 @@ void stage::fail(event& job) {
   }
   if (is_all_withdrawn(job)) {
     withdraw(job);
+  } else if (job.is_half && can_split(job)) {
+    lose(job);  // the whole has had the retries
   } else if (must_make_way(job)) {
     --refusals_earned_;
     ++summary_->retries_refused;
@@ -251,10 +266,14 @@ bool stage::must_make_way(const event& job) const {
   return true;
 }
 
+bool stage::can_split(const event& job) const {
+  return job.next_in_job != nullptr && plan_->batch->split_on_failure && !job.errors_are_own &&
+         job.ended != attempt_end::overloaded;
+}
+
 // The job's last attempt has failed.
 void stage::lose(event& job) {
-  if (job.next_in_job == nullptr || !plan_->batch.value_or(batch_options()).split_on_failure ||
-      job.errors_are_own || job.ended == attempt_end::overloaded) {
+  if (!can_split(job)) {
     let_go(job);
     return;
   }
@@ -266,9 +285,8 @@ void stage::lose(event& job) {
   for (event* half : {front, back}) {
     if (half == nullptr) continue;
     half->attempts = 0;
-    half->retry.reset();
-    // A half that fails is halved again. Only an event that is alone needs retries.
-    if (half->next_in_job == nullptr) retries_.enrol(*half);
+    half->is_half = true;
+    retries_.enrol(*half);
     start(*half, priority::high);
   }
 }

@@ -59,9 +59,11 @@ class stage {
   [[nodiscard]] batch_place add_to_batch(event& one);
   void start_batch(batch_place full);
   void start(event& job, priority level);
+  void settle_withdrawn(event& job);
   void settle_each(event& job);
   void fail(event& job);
   [[nodiscard]] bool must_make_way(const event& job) const;
+  [[nodiscard]] bool can_split(const event& job) const;
   void lose(event& job);
   void let_lost_go();
   void withdraw(event& job);

@@ -11,6 +11,8 @@ constexpr std::size_t usual_window = 8192;
 constexpr std::size_t wide_window = 65'536;
 // On top of a window that the user has not set.
 constexpr std::size_t most_set_aside = 65'536;
+// The usual size at a place is about the mean of so many events.
+constexpr double size_memory = 16;
 
 std::size_t left_of(std::size_t whole, std::size_t used) { return whole - std::min(whole, used); }
 
@@ -26,11 +28,14 @@ window::window(const run_options& options, std::size_t places, bool wide)
 }
 
 void window::weigh(std::size_t place, std::size_t before, std::size_t bytes) {
-  constexpr double memory = 16;
   held_bytes_ = held_bytes_ - before + bytes;
   double& usual = usual_sizes_[place];
   const double size = std::max(static_cast<double>(bytes), 1.0);
-  usual = usual > 0 ? usual + (size - usual) / memory : size;
+  usual = usual > 0 ? usual + (size - usual) / size_memory : size;
+}
+
+void window::skip_from(std::size_t place) {
+  for (; place < usual_sizes_.size(); ++place) usual_sizes_[place] *= 1 - 1 / size_memory;
 }
 
 double window::largest_size() const { return std::ranges::max(usual_sizes_); }

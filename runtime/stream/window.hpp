@@ -24,6 +24,8 @@ class window {
   [[nodiscard]] bool counts_bytes() const { return most_bytes_.has_value(); }
   // An event that held `before` bytes has reached a place, and now holds `bytes`.
   void weigh(std::size_t place, std::size_t before, std::size_t bytes);
+  // An event has ended before it reached that place.
+  void skip_from(std::size_t place);
   void release(std::size_t bytes) { held_bytes_ -= bytes; }
 
   // The most to fetch now.

@@ -3,7 +3,10 @@
 #include <random>
 #include <set>
 
+#include <flyball/detail/event_guide.hpp>
+
 #include "stream/streams.hpp"
+#include "stream/window.hpp"
 
 namespace flyball::test {
 namespace {
@@ -152,6 +155,66 @@ TEST(Batches, OneThatMeetsAnOverloadIsNotSplit) {
   EXPECT_EQ(calls, 1);
 }
 
+TEST(Batches, AHalfThatMeetsAnOverloadIsRetried) {
+  pool workers(fixed(1));
+  ledger_source origin(8, true);
+  bool refused = false;
+  const auto insert = [&](std::span<int> rows) {
+    if (rows[0] == 0) boom();
+    if (!std::exchange(refused, true)) this_task::overloaded();
+  };
+  const batch_options whole{.max_size = 8, .max_wait = 1h, .split_on_failure = true};
+  EXPECT_EQ(from(origin).map_batches(workers, whole, insert, {.retry = generous(2)}).run().failed,
+            1);
+}
+
+// Odd events are under one lease, and even ones under another.
+class leasing_source : public ledger_source {
+ public:
+  using ledger_source::ledger_source;
+  bool fetch(std::vector<int>& into, std::size_t most, std::stop_token stop) override {
+    const bool more = ledger_source::fetch(into, most, stop);
+    guide_.fetched.clear();
+    for (const int n : into) guide_.fetched.push_back({.held_under = &leases.at(n % 2)});
+    return more;
+  }
+  [[nodiscard]] const detail::event_guide* guide_to_events() const override { return &guide_; }
+
+  std::array<detail::lease, 2> leases;
+
+ private:
+  detail::event_guide guide_;
+};
+
+TEST(Batches, ALeaseThatEndsStopsThemAndTakesOnlyItsOwnEventsOut) {
+  pool workers(fixed(1));
+  leasing_source origin(16);
+  bool has_ended = false;
+  const auto handle = [&](std::span<int> rows, const std::stop_token& stop) {
+    if (std::exchange(has_ended, true)) {
+      for (const int n : rows) EXPECT_EQ(n % 2, 0);
+    } else {
+      origin.leases[1].ending.request_stop();
+      origin.leases[1].ended.request_stop();
+      await_stop(stop);
+    }
+  };
+  const run_summary summary =
+      from(origin).map_batches(workers, {.max_size = 4, .max_wait = 1h}, handle).run();
+  EXPECT_EQ(summary.unfinished, 8);
+  for (const auto& [n, fate] : origin.fates)
+    EXPECT_EQ(fate, n % 2 == 0 ? event_fate::done : event_fate::unfinished);
+}
+
+TEST(WindowInBytes, ALargeResultIsForgottenIfFewEventsGetThatFar) {
+  detail::window bounds({.window_bytes = 1000}, 2, false);
+  bounds.weigh(1, 0, 4000);
+  bounds.release(4000);
+  EXPECT_EQ(bounds.room({.events = 1}), 0);
+  for (int i = 0; i < 100; ++i) bounds.skip_from(1);
+  EXPECT_GT(bounds.room({.events = 1}), 50);
+}
+
 struct heavy_event {
   int number;
   [[nodiscard]] std::size_t bytes() const { return number == 150 ? 1'000'000 : 1000; }
@@ -214,7 +277,7 @@ TEST(FailingKey, LosesItsRetriesWhileItCrowdsOutKeysThatSucceed) {
       if (outage || n % 10 == 0) boom();
     };
     const auto key = [&](int n) { return n % (outage ? 2 : 10); };
-    retry_options rules = generous(3, outage ? 100us : 20ms);
+    const retry_options rules = generous(3, outage ? 100us : 20ms);
     const run_summary summary =
         from(origin).map(workers, handle, {.key = key, .retry = rules}).run({.window = 20});
     EXPECT_EQ(summary.failed, outage ? 200 : 400);

@@ -32,10 +32,12 @@ TEST(KafkaMetadata, Version1StaysReadable) {
 
 TEST(KafkaMetadata, WhatIsNotItsOwnCountsAsNone) {
   const std::string huge = std::string(10, 'A') + "P" + std::string(10, '/');
+  const std::string overflow = "flyball-offsets 1 7 " + huge + huge;
+  const std::string too_wide = "flyball-offsets 1 7 " + std::string(50, 'A') + "w";
   for (const std::string& text :
        {std::string(), std::string("bP8ABQEE"), std::string("flyball-offsets 2 7 w"),
-        std::string("flyball-offsets 1 8 w"), std::string("flyball-offsets 1 7 w!"),
-        "flyball-offsets 1 7 " + huge + huge, "flyball-offsets 1 7 " + std::string(50, 'A') + "w"})
+        std::string("flyball-offsets 1 8 w"), std::string("flyball-offsets 1 7 w!"), overflow,
+        too_wide})
     EXPECT_EQ(from_commit(7, text), partition_progress{.offset = 7}) << text;
 }
 

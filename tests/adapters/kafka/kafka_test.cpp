@@ -246,6 +246,37 @@ TEST_F(Kafka, WorkThatOutlastsThePollIntervalPausesAndKeepsItsPartitions) {
   EXPECT_EQ(from(records).map(workers, handle).run().fetched, 12'000);
 }
 
+TEST_F(Kafka, APatternDoesNotReadItsOwnDeadLetters) {
+  feed(1, 1);
+  writer().send({.topic = topic + ".dead", .value = "1"});
+  kafka::consumer_options options = joining();
+  options.topics = {"^" + topic + ".*"};
+  options.drain = false;
+  options.dead_letter_topic = topic + ".dead";
+  kafka::consumer records(options);
+  std::stop_source stop;
+  const auto look = [&](const record& /*one*/) {
+    for (const kafka::partition_stats& one : records.partitions()) EXPECT_EQ(one.topic, topic);
+    stop.request_stop();
+  };
+  from(records).run(look, {.stop = stop.get_token()});
+}
+
+TEST_F(Kafka, NoRecordOvertakesOneWhoseDeadLetterIsRefused) {
+  writer().send({.topic = topic, .key = "0", .value = std::string(2000, '0'), .partition = 0});
+  feed(3, 1);
+  kafka::consumer_options options = joining();
+  options.dead_letter_topic = topic + ".dead";
+  options.properties["message.max.bytes"] = "1000";
+  pool workers(fixed(1));
+  const auto handle = [](std::span<record> batch, batch_failures& failures) {
+    if (batch[0].offset == 0) failures.add(0);
+  };
+  options.order = kafka::ordering::none;
+  EXPECT_THROW(from(kafka::consumer(options)).map_batches(workers, {}, handle).run(), kafka::error);
+  EXPECT_EQ(read_all().size(), 4);
+}
+
 TEST_F(KafkaMock, NothingIsCommittedWhoseResultTheBrokerRefuses) {
   feed(10, 1);
   refuse(produce_request, RD_KAFKA_RESP_ERR_TOPIC_AUTHORIZATION_FAILED, 1);
@@ -359,7 +390,8 @@ TEST_F(Kafka, XargsRunsEachValueInItsKeysOrderAndSendsFailuresToTheDeadLetters) 
   feed(40, 2);
   writer().send({.topic = topic});
   std::string config = "\xEF\xBB\xBF# as saved on Windows\r\n\r\n";
-  for (const auto& [name, value] : test_properties()) config += name + " = " + value + "\r\n";
+  for (const auto& [name, value] : test_properties())
+    config.append(name).append(" = ").append(value).append("\r\n");
   const std::string job = "cd \"$0\"; sleep 0.0$(($1 % 3)); echo $1 >>key$(($1 % 2)); [ $1 != 7 ]";
   EXPECT_EQ(exit_of(spawn({FLYBALL_COMMAND, "xargs", "--kafka", brokers, "--topic", topic,
                            "--group", topic, "--drain", "--kafka-config", write("config", config),
