@@ -64,7 +64,7 @@ permit_waiter* admission::choose(clock::time_point now) {
 }
 
 permit_waiter* admission::first_plain(clock::time_point now) {
-  if (plain_line_.empty() || plain_in_use_ >= control_.limit() || now < held_until_) return nullptr;
+  if (plain_line_.empty() || plain_in_use_ >= ramp_.at(now) || now < held_until_) return nullptr;
   const auto first = std::ranges::find(plain_line_, false, &permit_waiter::away);
   return first != plain_line_.end() ? &*first : nullptr;
 }
@@ -106,6 +106,7 @@ void admission::finish(permit_terms terms, permit_report report, clock::time_poi
   --plain_in_use_;
   seen_.record(report.result, now - terms.granted,
                weighed ? std::min(*report.weight, as_work(*report.weight)) : 1);
+  if (report.result == outcome::success) ramp_.note_success(now - terms.granted);
   if (weighed) rate_.draw(*report.weight - 1, now);
   if (holds) seen_ += {.retry_after = hold};
   if (report.result == outcome::overloaded || seen_.failed >= control_.failure_alarm())
@@ -124,6 +125,7 @@ void admission::look_if_due(clock::time_point now) {
   if (now < next_look_) return;
   account(now);
   control_.observe(now.time_since_epoch() + wall_offset_, std::exchange(seen_, {}));
+  ramp_.aim_at(control_.limit(), now);
   next_look_ = later_by(now, control_.interval());
   held_until_ = later_by(now, control_.hold());
 }

@@ -15,6 +15,7 @@
 
 #include "destinations/destination_table.hpp"
 #include "destinations/token_bucket.hpp"
+#include "limiter/ramp.hpp"
 #include "scheduler/spin.hpp"
 
 namespace flyball::detail {
@@ -83,6 +84,7 @@ class admission : pinned {
   moment wall_offset_;
   token_bucket rate_;
   controller control_;
+  ramp ramp_{control_.limit()};
   destination_table table_;
   clock::time_point due_ = clock::time_point::max();
   // The two kinds take turns at `max_limit_` and at the rate.
