@@ -30,6 +30,8 @@ need_packages() {
 build() {
   local preset=$1
   shift
-  cmake --preset "$preset" --log-level=WARNING ${CI:+-DFLYBALL_WARNINGS_AS_ERRORS=ON} >/dev/null
+  # A unity build takes half the time when all has to be built.
+  cmake --preset "$preset" --log-level=WARNING \
+    ${CI:+-DFLYBALL_WARNINGS_AS_ERRORS=ON -DCMAKE_UNITY_BUILD=ON} >/dev/null
   cmake --build --preset "$preset" -j "$(nproc)" ${1:+--target "$@"} >&2
 }

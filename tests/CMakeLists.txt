@@ -11,6 +11,10 @@ file(GLOB_RECURSE headers CONFIGURE_DEPENDS RELATIVE ${PROJECT_SOURCE_DIR}/inclu
 add_library(header_check OBJECT)
 flyball_configure(header_check)
 target_link_libraries(header_check PRIVATE flyball::asio)
+# The linter reads them in one unit.
+if(CMAKE_UNITY_BUILD_BATCH_SIZE LESS 100)
+  set_target_properties(header_check PROPERTIES UNITY_BUILD OFF)
+endif()
 foreach(header IN LISTS headers)
   file(CONFIGURE OUTPUT ${header}.cpp CONTENT "#include <${header}>\n")
   target_sources(header_check PRIVATE ${CMAKE_CURRENT_BINARY_DIR}/${header}.cpp)

@@ -24,7 +24,7 @@ class ramp {
     constexpr std::size_t small_rise = 32;
     if (limit == to_) return;
     const std::size_t reached = at(now);
-    from_ = limit <= reached + small_rise ? limit : reached;
+    from_ = limit <= reached + small_rise || duration_ == seconds(0) ? limit : reached;
     to_ = limit;
     began_ = now;
   }

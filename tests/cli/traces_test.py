@@ -1,5 +1,6 @@
 """flyball liveness and flyball idle, as a user runs them. The argument is the program."""
 import json
+import os
 import random
 import subprocess
 import sys
@@ -10,6 +11,8 @@ from xml.etree import ElementTree
 
 FLYBALL = sys.argv.pop(1)
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
+# They take minutes under a sanitizer.
+on_real_traces = unittest.skipUnless(DATA.is_dir() and "FLYBALL_SKIP_REAL_TRACES" not in os.environ, "no reference data")
 
 
 class Replay(unittest.TestCase):
@@ -90,7 +93,7 @@ class Liveness(Replay):
             self.assertAlmostEqual(self.answer(trace, "--estimator", estimator)["latency_ratio"], 1,
                                    delta=0.05)
 
-    @unittest.skipUnless(DATA.is_dir(), "no reference data")
+    @on_real_traces
     def test_gains_on_real_traces(self):
         for name, failures, latency, bandwidth in (("university_sites", 769, 0.6, 0.7),
                                                    ("volunteer_sites", 644, 0.6, 0.7),
@@ -145,7 +148,7 @@ class Idle(Replay):
         self.assertEqual(got["policies"]["predictive"]["held_s"], 5 * 800 + 95 * 120)
         self.assertEqual(got["policies"]["predictive"]["bumps"], 0)
 
-    @unittest.skipUnless(DATA.is_dir(), "no reference data")
+    @on_real_traces
     def test_counts_the_long_gaps_of_a_real_trace(self):
         got = self.answer(DATA / "activity_epa_http.csv")
         self.assertEqual(got["policies"]["fixed_initial"]["opens"], 2333 + 1765)
