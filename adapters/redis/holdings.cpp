@@ -57,7 +57,8 @@ void holdings::settle(std::span<const receipt> ended) {
   for (const receipt& one : ended) {
     auto held = in_run_.extract(one.position);
     if (held.empty()) continue;
-    held.mapped().end = one;
+    held.mapped().fate = one.fate;
+    if (one.fate == event_fate::failed) held.mapped().cause = message_of(one.error);
     ended_.push_back(std::move(held.mapped()));
   }
   changed_.notify_all();
@@ -151,7 +152,7 @@ void holdings::report(lock& guard, const std::stop_token& stop) {
   std::vector<claim> others;
   for (const claim& one : ended) {
     if (!is_current(one.id, one.serial)) continue;
-    if (one.end.fate == event_fate::done) {
+    if (one.fate == event_fate::done) {
       done.push_back(one.id);
     } else {
       others.push_back(one);
@@ -177,11 +178,11 @@ std::vector<holdings::burial> holdings::give_back(const std::vector<claim>& ende
                                                   const std::stop_token& stop) {
   const redis::consumer_options& options = member_->options;
   const auto is_spent = [&](const claim& one) {
-    return one.end.fate == event_fate::failed && one.deliveries >= options.max_deliveries;
+    return one.fate == event_fate::failed && one.deliveries >= options.max_deliveries;
   };
   std::vector<entry_transfer> transfers;
   for (const claim& one : ended) {
-    const bool failed = one.end.fate == event_fate::failed;
+    const bool failed = one.fate == event_fate::failed;
     const seconds delay =
         failed ? std::min(options.redeliver_after, options.reclaim_after) : seconds(0);
     transfers.push_back({.id = one.id,
@@ -199,12 +200,11 @@ std::vector<holdings::burial> holdings::give_back(const std::vector<claim>& ende
     // Nobody else knows of it: its stream is gone, with the group.
     const bool is_orphan = found[i] == vanished && clock::now() < one.safe_until;
     if (!is_held && !is_orphan) continue;
-    letters.push_back(
-        {.letter = {.id = one.id,
-                    .holder = is_held ? std::optional(member_->name) : std::nullopt,
-                    .deliveries = one.deliveries,
-                    .cause = is_spent(one) ? message_of(one.end.error) : trimmed_cause},
-         .serial = one.serial});
+    letters.push_back({.letter = {.id = one.id,
+                                  .holder = is_held ? std::optional(member_->name) : std::nullopt,
+                                  .deliveries = one.deliveries,
+                                  .cause = is_spent(one) ? one.cause : trimmed_cause},
+                       .serial = one.serial});
   }
   return letters;
 }

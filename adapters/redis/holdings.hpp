@@ -44,7 +44,8 @@ class holdings {
     bool suspect = false;
     // Until then no other consumer can have taken it. It is not moved once it has passed.
     clock::time_point safe_until;
-    receipt end{};
+    event_fate fate = event_fate::done;
+    std::string cause{};  // of a failure
   };
   struct burial {
     dead_letter letter;
