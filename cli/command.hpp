@@ -8,7 +8,7 @@
 #include <string_view>
 #include <vector>
 
-#include "values.hpp"
+#include "common/values.hpp"
 
 namespace flyball::cli {
 

@@ -46,7 +46,7 @@ flyball_tests(policy_tests policies
 flyball_tests(field_tests long FILES control/field/*_test.cpp resilience/field/*_test.cpp
   LINK flyball::models)
 flyball_tests(scheduler_tests threads
-  FILES scheduler/*_test.cpp stream/*_test.cpp resilience/live/*_test.cpp)
+  FILES scheduler/*_test.cpp limiter/*_test.cpp stream/*_test.cpp resilience/live/*_test.cpp)
 flyball_tests(allocation_tests long FILES scheduler/allocation/*_test.cpp)
 flyball_tests(stress_tests threads FILES stress/*_test.cpp)
 

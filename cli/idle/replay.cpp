@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <utility>
 
-#include "trace_table.hpp"
+#include "common/trace_table.hpp"
 
 namespace flyball::cli {
 namespace {

@@ -4,7 +4,7 @@
 #include <list>
 #include <tuple>
 
-#include "trace_table.hpp"
+#include "common/trace_table.hpp"
 
 namespace flyball::cli {
 namespace {

@@ -5,7 +5,7 @@
 #include <vector>
 
 #include "chart.hpp"
-#include "output_file.hpp"
+#include "common/output_file.hpp"
 #include "support/files.hpp"
 
 namespace flyball::cli {

@@ -10,7 +10,7 @@
 #include <string>
 #include <string_view>
 
-#include "status_line.hpp"
+#include "common/status_line.hpp"
 #include "support/files.hpp"
 
 namespace flyball::xargs {

@@ -1,11 +1,11 @@
-#include "workload/session.hpp"
+#include "common/workload_session.hpp"
 
 #include <cmath>
 #include <csignal>
 
 #include <fmt/core.h>
 
-#include "status_line.hpp"
+#include "common/status_line.hpp"
 
 namespace flyball::cli {
 namespace {

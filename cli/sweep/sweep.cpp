@@ -6,8 +6,8 @@
 #include <fmt/core.h>
 
 #include "chart.hpp"
-#include "output_file.hpp"
-#include "workload/session.hpp"
+#include "common/output_file.hpp"
+#include "common/workload_session.hpp"
 
 namespace flyball::cli {
 namespace {

@@ -1,4 +1,4 @@
-#include "values.hpp"
+#include "common/values.hpp"
 
 #include <algorithm>
 #include <array>

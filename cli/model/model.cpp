@@ -13,7 +13,7 @@
 #include <flyball/models/settle.hpp>
 
 #include "command.hpp"
-#include "values.hpp"
+#include "common/values.hpp"
 
 namespace flyball::cli {
 namespace {

@@ -1,4 +1,4 @@
-#include "output_file.hpp"
+#include "common/output_file.hpp"
 
 #include <fcntl.h>
 

@@ -9,9 +9,9 @@
 
 #include "chart.hpp"
 #include "command.hpp"
+#include "common/output_file.hpp"
+#include "common/values.hpp"
 #include "idle/replay.hpp"
-#include "output_file.hpp"
-#include "values.hpp"
 
 namespace flyball::cli {
 namespace {

@@ -10,11 +10,11 @@
 
 #include "chart.hpp"
 #include "command.hpp"
+#include "common/output_file.hpp"
+#include "common/values.hpp"
 #include "liveness/replay.hpp"
-#include "output_file.hpp"
 #include "resilience/liveness/probe_rules.hpp"
 #include "support/text.hpp"
-#include "values.hpp"
 
 namespace flyball::cli {
 namespace {

@@ -9,7 +9,7 @@
 #include <nlohmann/json.hpp>
 
 #include "command.hpp"
-#include "output_file.hpp"
+#include "common/output_file.hpp"
 #include "resilience/restart/advice.hpp"
 #include "restart/durations.hpp"
 #include "restart/plot.hpp"

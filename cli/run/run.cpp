@@ -6,8 +6,8 @@
 #include <fmt/core.h>
 #include <nlohmann/json.hpp>
 
+#include "common/workload_session.hpp"
 #include "report/recording.hpp"
-#include "workload/session.hpp"
 
 namespace flyball::cli {
 namespace {
