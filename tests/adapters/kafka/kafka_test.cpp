@@ -304,6 +304,8 @@ TEST_F(KafkaMock, ARefusedCommitIsTriedAgainOrEndsTheRun) {
 }
 
 // The first member has begun one record of each partition, which ends only when it is asked to.
+// There may be more than one rebalance: the mock refuses a member whose SyncGroup request comes
+// after the leader's, and that member joins again.
 TEST_P(KafkaStrategy, ARebalanceStopsWhatItTakesAwayAndRepeatsNothingOfWhatStays) {
   constexpr int count = 400;
   feed(count, 40);
@@ -314,12 +316,13 @@ TEST_P(KafkaStrategy, ARebalanceStopsWhatItTakesAwayAndRepeatsNothingOfWhatStays
   std::mutex mutex;
   std::array<std::multiset<int>, 2> done;
   std::atomic<bool> has_moved{false};
-  std::atomic<int> stopped{0};
+  std::multiset<int> stopped;
   const auto member = [&](int who) {
     const auto handle = [&](const record& one, const std::stop_token& stop) {
       if (who == 1) has_moved = true;
       if (one.offset == 0) await([&] { return has_moved || stop.stop_requested(); });
-      stopped += stop.stop_requested() ? 1 : 0;
+      const std::lock_guard guard(mutex);
+      if (who == 0 && stop.stop_requested()) stopped.insert(one.partition);
       return value_of(one);
     };
     return from(kafka::consumer(options)).map(workers, handle).run([&, who](int n) {
@@ -336,9 +339,9 @@ TEST_P(KafkaStrategy, ARebalanceStopsWhatItTakesAwayAndRepeatsNothingOfWhatStays
     member(1);
   });
   const run_summary first = member(0);
-  EXPECT_EQ(stopped, GetParam() == "range"s ? 4 : 2);
-  EXPECT_EQ(first.unfinished, 10 * stopped);
   const std::lock_guard guard(mutex);
+  EXPECT_EQ(std::set(stopped.begin(), stopped.end()).size(), GetParam() == "range"s ? 4 : 2);
+  EXPECT_EQ(first.unfinished, 10 * stopped.size());
   for (int n = 0; n < count; ++n) EXPECT_EQ(done[0].count(n) + done[1].count(n), 1) << n;
 }
 
