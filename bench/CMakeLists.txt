@@ -10,7 +10,8 @@ target_include_directories(bench_tasks PRIVATE ${PROJECT_SOURCE_DIR}/runtime)
 file(GLOB sources CONFIGURE_DEPENDS experiments/*.cpp)
 flyball_program(bench_experiments ${sources}
   LINK flyball::models flyball_charts Boost::headers TBB::tbb)
-target_include_directories(bench_experiments PRIVATE ${PROJECT_SOURCE_DIR}/runtime)
+target_include_directories(bench_experiments PRIVATE
+  ${PROJECT_SOURCE_DIR}/runtime ${PROJECT_SOURCE_DIR}/workloads)
 target_compile_definitions(bench_experiments PRIVATE
   FLYBALL_REFERENCE_DATA="${PROJECT_SOURCE_DIR}/../shared/data")
 

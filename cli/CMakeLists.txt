@@ -16,3 +16,11 @@ endif()
 set_target_properties(flyball_command PROPERTIES
   OUTPUT_NAME flyball
   INSTALL_RPATH "$ORIGIN/../${CMAKE_INSTALL_LIBDIR}")
+
+if(NOT CMAKE_CROSSCOMPILING)
+  add_custom_command(OUTPUT flyball.1 flyball.bash
+    COMMAND flyball_command --man-page > flyball.1
+    COMMAND flyball_command --bash-completion > flyball.bash
+    DEPENDS flyball_command)
+  add_custom_target(flyball_shell_help ALL DEPENDS flyball.1 flyball.bash)
+endif()

@@ -1,11 +1,12 @@
 // A subcommand, described as data so that only main.cpp has to compile the parser.
 #pragma once
 
+#include <algorithm>
 #include <functional>
-#include <map>
 #include <optional>
 #include <string>
 #include <string_view>
+#include <utility>
 #include <vector>
 
 #include "common/values.hpp"
@@ -14,23 +15,38 @@ namespace flyball::cli {
 
 struct parameter {
   std::string name;   // "--threads", "-o,--output", or "FILE" for a positional one
-  std::string value;  // its placeholder in the help; empty for a flag
+  std::string value;  // its placeholder in the help; empty for a flag, in brackets if optional
   std::string help;
   bool required = false;
   bool repeats = false;
+
+  [[nodiscard]] bool is_option() const { return name.starts_with('-'); }
+  [[nodiscard]] bool value_is_optional() const { return value.starts_with('['); }
+  // The last of its names.
+  [[nodiscard]] std::string key() const { return name.substr(name.rfind(',') + 1); }
+  [[nodiscard]] std::vector<std::string> names() const {
+    std::vector<std::string> all(1);
+    for (const char letter : name) letter == ',' ? all.push_back("") : all.back().push_back(letter);
+    return all;
+  }
 };
 
-// What was given, by the parameter's name.
+// What was given, by the parameter's key.
 class arguments {
  public:
-  using values = std::map<std::string, std::vector<std::string>, std::less<>>;
+  using values = std::vector<std::pair<std::string, std::string>>;
 
   explicit arguments(values given) : given_(std::move(given)) {}
 
   [[nodiscard]] std::vector<std::string> all(std::string_view name) const {
-    const auto found = given_.find(name);
-    return found == given_.end() ? std::vector<std::string>() : found->second;
+    std::vector<std::string> found;
+    for (const auto& [key, value] : given_) {
+      if (key == name) found.push_back(value);
+    }
+    return found;
   }
+  // As typed, for a subcommand that takes a command.
+  [[nodiscard]] const values& in_order() const { return given_; }
   [[nodiscard]] std::optional<std::size_t> count(std::string_view name, std::size_t least,
                                                  std::size_t most) const {
     return has(name) ? std::optional(parse_count(name, *text(name), least, most)) : std::nullopt;
@@ -56,9 +72,13 @@ struct command {
   std::vector<parameter> parameters;
   // Returns the exit status. An exception means bad usage or input: status 2 and its message.
   std::function<int(const arguments&)> run;
-  // If so, the words from the first that is not an option are left unparsed, under "COMMAND".
+  // If so, its options are read by read_leading_options().
   bool takes_command = false;
+  std::string notes{};  // follow the options in the help
 };
+
+// Writes one line to standard error.
+void complain(std::string message);
 
 [[nodiscard]] inline parameter json_flag() {
   return {"--json", "", "Print one JSON object instead"};

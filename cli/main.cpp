@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <cstdio>
 #include <exception>
+#include <filesystem>
 #include <iostream>
 #include <string>
 #include <vector>
@@ -12,24 +13,27 @@
 #include <CLI/CLI.hpp>
 
 #include "command.hpp"
+#include "common/leading_options.hpp"
+#include "common/shell_help.hpp"
 
 namespace flyball::cli {
 namespace {
 
 constexpr int bad_input = 2;
 
-int complain(std::string message) {
-  if (!message.starts_with("flyball: ")) message.insert(0, "flyball: ");
-  std::ranges::replace(message, '\n', ' ');
-  std::cerr << message << '\n';
+int refuse_usage(std::string message) {
+  complain(std::move(message));
   return bad_input;
+}
+
+int after_output(int status) {
+  return std::fflush(stdout) == 0 ? status : refuse_usage("cannot write to standard output");
 }
 
 void declare(CLI::App& app, const command& described) {
   CLI::App* sub = app.add_subcommand(described.name, described.summary);
-  sub->footer(
-      (described.takes_command ? "The command and its arguments follow the options.\n\n" : "") +
-      ("Example:\n  " + described.example));
+  sub->footer((described.notes.empty() ? "" : described.notes + "\n\n") + "Example:\n  " +
+              described.example);
   for (const parameter& one : described.parameters) {
     if (one.value.empty()) {
       sub->add_flag(one.name)->description(one.help);
@@ -41,41 +45,20 @@ void declare(CLI::App& app, const command& described) {
   }
 }
 
-// Whether the word is an option, or a run of short ones, whose value is the next word.
-bool awaits_value(const command& described, const std::string& word) {
-  const auto takes_value = [&](const std::string& name) {
-    return std::ranges::any_of(described.parameters, [&](const parameter& one) {
-      return !one.value.empty() &&
-             ("," + one.name + ",").find("," + name + ",") != std::string::npos;
-    });
-  };
-  if (word.starts_with("--")) return takes_value(word);
-  for (std::size_t i = 1; i < word.size(); ++i) {
-    if (takes_value({'-', word[i]})) return i + 1 == word.size();
-  }
-  return false;
-}
-
-// Removes the user's own command from `words`, so that the parser never reads anything into it.
-std::vector<std::string> take_command(const command& described, std::vector<std::string>& words) {
-  std::size_t at = 1;
-  while (at < words.size() && words[at].size() > 1 && words[at][0] == '-' && words[at] != "--") {
-    at += awaits_value(described, words[at]) ? 2U : 1U;
-  }
-  if (at >= words.size()) return {};
-  std::vector<std::string> taken(words.begin() + static_cast<std::ptrdiff_t>(at), words.end());
-  if (taken.front() == "--") taken.erase(taken.begin());
-  words.resize(at);
-  return taken;
-}
-
-arguments collect(const CLI::App& sub, const command& described, std::vector<std::string> rest) {
-  arguments::values given{{"COMMAND", std::move(rest)}};
+arguments collect(const CLI::App& sub, const command& described) {
+  arguments::values given;
   for (const parameter& one : described.parameters) {
-    const std::string name = one.name.substr(one.name.find(',') + 1);
-    given[name] = sub.get_option(name)->results();
+    for (const std::string& value : sub.get_option(one.key())->results())
+      given.emplace_back(one.key(), value);
   }
   return arguments(std::move(given));
+}
+
+std::vector<std::string> words_of(int argc, char** argv) {
+  std::vector<std::string> words(argv + std::min(argc, 1), argv + argc);
+  if (argc > 0 && std::filesystem::path(argv[0]).filename() == "xargs")
+    words.insert(words.begin(), {"xargs", "--gnu"});
+  return words;
 }
 
 // A closed one's number would go to the next file opened. Its stand-in fails at every use.
@@ -90,16 +73,25 @@ int run(int argc, char** argv) {
   std::vector<command> commands;
   for (const auto make : command_makers()) commands.push_back(make());
   std::ranges::sort(commands, {}, &command::name);
-  CLI::App app("Finds the concurrency that nearly saturates a bottleneck.", "flyball");
+  const std::string summary = "Finds the concurrency that nearly saturates a bottleneck.";
+  CLI::App app(summary, "flyball");
   app.set_version_flag("--version", FLYBALL_VERSION);
+  const CLI::Option* const man = app.add_flag("--man-page")->description("Print the man page");
+  const CLI::Option* const bash =
+      app.add_flag("--bash-completion")->description("Print the completion for bash");
   app.require_subcommand(0, 1);
   app.footer("Each subcommand has --help, with an example.");
-  std::vector<std::string> words(argv + std::min(argc, 1), argv + argc);
-  std::vector<std::string> rest;
+  std::vector<std::string> words = words_of(argc, argv);
   for (const command& described : commands) {
     declare(app, described);
-    if (described.takes_command && !words.empty() && words.front() == described.name) {
-      rest = take_command(described, words);
+    if (!described.takes_command || words.empty() || words.front() != described.name) continue;
+    const arguments given = read_leading_options(described.parameters, words);
+    if (given.has("--help")) {
+      words = {described.name, "--help"};
+    } else if (given.has("--version")) {
+      words = {"--version"};
+    } else {
+      return after_output(described.run(given));
     }
   }
   try {
@@ -108,21 +100,31 @@ int run(int argc, char** argv) {
   } catch (const CLI::Success& done) {
     return app.exit(done);
   }
-  for (const command& described : commands) {
-    if (!app.got_subcommand(described.name)) continue;
-    const int status = described.run(collect(*app.get_subcommand(described.name), described, rest));
-    return std::fflush(stdout) == 0 ? status : complain("cannot write to standard output");
+  if (*man || *bash) {
+    std::cout << (*man ? man_page(summary, commands) : bash_completion(commands));
+    return after_output(0);
   }
-  return complain("name a subcommand; flyball --help lists them");
+  for (const command& described : commands) {
+    if (app.got_subcommand(described.name))
+      return after_output(described.run(collect(*app.get_subcommand(described.name), described)));
+  }
+  return refuse_usage("name a subcommand; flyball --help lists them");
 }
 
 }  // namespace
+
+void complain(std::string message) {
+  if (!message.starts_with("flyball: ")) message.insert(0, "flyball: ");
+  std::ranges::replace(message, '\n', ' ');
+  std::cerr << message + '\n';
+}
+
 }  // namespace flyball::cli
 
 int main(int argc, char** argv) {
   try {
     return flyball::cli::run(argc, argv);
   } catch (const std::exception& error) {
-    return flyball::cli::complain(error.what());
+    return flyball::cli::refuse_usage(error.what());
   }
 }

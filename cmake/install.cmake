@@ -13,6 +13,11 @@ install(DIRECTORY docs TYPE DOC)
 if(FLYBALL_BUILD_CLI)
   install(TARGETS flyball_command)
 endif()
+if(TARGET flyball_shell_help)
+  install(FILES ${PROJECT_BINARY_DIR}/cli/flyball.1 DESTINATION ${CMAKE_INSTALL_MANDIR}/man1)
+  install(FILES ${PROJECT_BINARY_DIR}/cli/flyball.bash RENAME flyball
+    DESTINATION ${CMAKE_INSTALL_DATADIR}/bash-completion/completions)
+endif()
 
 configure_package_config_file(cmake/flyball-config.cmake.in flyball-config.cmake
   INSTALL_DESTINATION ${package_dir})

@@ -23,7 +23,8 @@ endforeach()
 add_library(test_main STATIC main.cpp)
 flyball_configure(test_main)
 target_link_libraries(test_main PUBLIC flyball::flyball GTest::gtest)
-target_include_directories(test_main PUBLIC ${CMAKE_CURRENT_SOURCE_DIR} ${PROJECT_SOURCE_DIR}/runtime)
+target_include_directories(test_main PUBLIC
+  ${CMAKE_CURRENT_SOURCE_DIR} ${PROJECT_SOURCE_DIR}/runtime ${PROJECT_SOURCE_DIR}/workloads)
 target_compile_definitions(test_main PUBLIC
   FLYBALL_FIXTURES="${CMAKE_CURRENT_SOURCE_DIR}/fixtures"
   FLYBALL_REFERENCE_DATA="${PROJECT_SOURCE_DIR}/../shared/data")
@@ -42,7 +43,9 @@ endfunction()
 flyball_tests(policy_tests policies
   FILES control/*_test.cpp destinations/*_test.cpp
     queueing_models/*_test.cpp resilience/*_test.cpp stream/policies/*_test.cpp support/*_test.cpp
+    cli/*_test.cpp ../cli/xargs/job_room.cpp
   LINK flyball::models)
+target_include_directories(policy_tests PRIVATE ${PROJECT_SOURCE_DIR}/cli)
 flyball_tests(field_tests long FILES control/field/*_test.cpp resilience/field/*_test.cpp
   LINK flyball::models)
 flyball_tests(scheduler_tests threads

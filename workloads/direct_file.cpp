@@ -11,11 +11,12 @@
 
 #include <fmt/core.h>
 
+#include "scratch_file.hpp"
+
 namespace flyball::workloads {
 
 direct_file::direct_file(std::filesystem::path folder, std::size_t most_bytes)
-    : folder_(folder.empty() ? detail::scratch_folder() : std::move(folder)),
-      file_(detail::scratch_file(folder_)) {
+    : folder_(folder.empty() ? scratch_folder() : std::move(folder)), file_(scratch_file(folder_)) {
   struct statfs system{};
   // tmpfs accepts the flag since Linux 6.6, but has no device to go to.
   if (fstatfs(file_.get(), &system) != 0 || system.f_type == TMPFS_MAGIC ||

@@ -1,8 +1,6 @@
 // TCP uploads of 16 to 48 KiB to a server in another process on loopback. Shaping in the kernel
 // would need root, so the server plays the link: it answers each upload when that would have passed
 // through the link's queue and its delay.
-#include <netinet/in.h>
-#include <netinet/tcp.h>
 #include <sys/socket.h>
 
 #include <algorithm>
@@ -17,6 +15,7 @@
 
 #include <flyball/per_worker.hpp>
 
+#include "loopback_port.hpp"
 #include "processes.hpp"
 #include "support/files.hpp"
 #include "workload.hpp"
@@ -51,12 +50,7 @@ class network_bound final : public workload {
  public:
   explicit network_bound(const workload_options& options)
       : delay_(options.delay.value_or(10ms)), megabits_(options.megabits) {
-    const descriptor listener(socket(AF_INET, SOCK_STREAM, 0));
-    socklen_t size = sizeof address_;
-    require_socket(bind(listener.get(), address(), size) == 0 &&
-                       listen(listener.get(), SOMAXCONN) == 0 &&
-                       getsockname(listener.get(), address(), &size) == 0,
-                   "cannot listen on loopback");
+    const descriptor listener = port_.listen();
     server_.emplace([&] {
       for (;;) {
         descriptor client(accept(listener.get(), nullptr, nullptr));
@@ -81,17 +75,6 @@ class network_bound final : public workload {
   }
 
  private:
-  sockaddr* address() { return reinterpret_cast<sockaddr*>(&address_); }
-
-  descriptor dial() {
-    descriptor link(socket(AF_INET, SOCK_STREAM, 0));
-    const int on = 1;
-    require_socket(link && setsockopt(link.get(), IPPROTO_TCP, TCP_NODELAY, &on, sizeof on) == 0 &&
-                       connect(link.get(), address(), sizeof address_) == 0,
-                   "cannot connect to the server");
-    return link;
-  }
-
   void serve(int client) {
     upload_buffer bytes{};
     std::uint32_t size = 0;
@@ -113,10 +96,9 @@ class network_bound final : public workload {
 
   seconds delay_;
   std::size_t megabits_;
-  sockaddr_in address_{
-      .sin_family = AF_INET, .sin_port = 0, .sin_addr = {htonl(INADDR_LOOPBACK)}, .sin_zero = {}};
+  loopback_port port_;
   std::shared_ptr<shared_total> sending_ = make_shared_between_processes<shared_total>();
-  per_worker<descriptor> connection_{[this] { return dial(); }};
+  per_worker<descriptor> connection_{[this] { return port_.connect(); }};
   // In the server.
   std::mutex link_;
   steady::time_point free_at_;

@@ -14,6 +14,7 @@
 #include <flyball/models/mva.hpp>
 
 #include "experiments.hpp"
+#include "scheduler/topology.hpp"
 
 namespace flyball::bench {
 namespace {
@@ -75,7 +76,7 @@ void pool_against_mva() {
 
 void cpu_bound() {
   constexpr int pairs = 3;
-  const std::size_t cores = pool().stats().limit;
+  const std::size_t cores = detail::usable_cores();
   fmt::print(
       "| steps per task | tasks per second, {} fixed threads | tuned, as a share | final limit "
       "|\n|---|---|---|---|\n",

@@ -1,5 +1,4 @@
 // The live monitor: what many nodes cost, and how soon it sees real servers die and return.
-#include <netinet/in.h>
 #include <sys/socket.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -18,6 +17,7 @@
 #include <flyball/pool.hpp>
 
 #include "experiments.hpp"
+#include "loopback_port.hpp"
 #include "support/files.hpp"
 
 namespace flyball::bench {
@@ -69,23 +69,16 @@ void liveness_scale() {
 // A process that accepts connections. The port stays reserved while there is none.
 class server_process {
  public:
-  server_process() : keeper_(bound_socket()) {
-    socklen_t size = sizeof(address_);
-    getsockname(keeper_.get(), reinterpret_cast<sockaddr*>(&address_), &size);
-    start();
-  }
+  server_process() { start(); }
   server_process(const server_process&) = delete;
   server_process(server_process&&) = delete;
   server_process& operator=(const server_process&) = delete;
   server_process& operator=(server_process&&) = delete;
   ~server_process() { stop(); }
 
-  [[nodiscard]] std::string name() const {
-    return fmt::format("127.0.0.1:{}", ntohs(address_.sin_port));
-  }
+  [[nodiscard]] std::string name() const { return port_.name(); }
   void start() {
-    const detail::descriptor listener = bound_socket();
-    listen(listener.get(), SOMAXCONN);
+    const detail::descriptor listener = port_.listen();
     child_ = fork();
     while (child_ == 0) close(accept(listener.get(), nullptr, nullptr));
   }
@@ -95,18 +88,7 @@ class server_process {
   }
 
  private:
-  detail::descriptor bound_socket() {
-    detail::descriptor made(socket(AF_INET, SOCK_STREAM, 0));
-    const int reuse = 1;
-    setsockopt(made.get(), SOL_SOCKET, SO_REUSEADDR, &reuse, sizeof(reuse));
-    if (bind(made.get(), reinterpret_cast<sockaddr*>(&address_), sizeof(address_)) != 0) {
-      detail::throw_file_error("bind", name());
-    }
-    return made;
-  }
-
-  sockaddr_in address_{AF_INET, 0, {htonl(INADDR_LOOPBACK)}, {}};
-  detail::descriptor keeper_;
+  workloads::loopback_port port_;
   pid_t child_ = -1;
 };
 

@@ -5,6 +5,7 @@
 
 #include "report/page.hpp"
 #include "report/recording.hpp"
+#include "scratch_file.hpp"
 
 namespace flyball::cli {
 namespace {
@@ -49,7 +50,7 @@ recording::recording(const arguments& given) : report_(given, "--report", "--tra
   if (const output_file trace(given, "--trace"); trace) trace_file_ = trace.path();
   if (!report_) return;
   if (trace_file_.empty()) {
-    nameless_trace_ = detail::scratch_file(detail::scratch_folder());
+    nameless_trace_ = workloads::scratch_file(workloads::scratch_folder());
     trace_file_ = fmt::format("/proc/self/fd/{}", nameless_trace_.get());
   } else if (std::filesystem::is_other(trace_file_)) {
     throw std::invalid_argument("with --report, --trace must be a file that can be read back");

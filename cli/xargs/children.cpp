@@ -2,7 +2,6 @@
 
 #include <fcntl.h>
 #include <poll.h>
-#include <spawn.h>
 #include <sys/resource.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
@@ -16,7 +15,8 @@
 
 #include <flyball/detail/pinned.hpp>
 
-#include "scheduler/machine.hpp"
+#include "xargs/job_room.hpp"
+#include "xargs/launch.hpp"
 
 namespace flyball::xargs {
 
@@ -32,14 +32,21 @@ class children::process : detail::pinned {
   // Returns an errno, or 0.
   int start(std::vector<std::string>& words) {
     std::array<detail::descriptor, 2> writers;
-    for (std::size_t stream = 0; stream < (owner_->one_pipe_ ? 1U : 2U); ++stream) {
+    const std::size_t pipes = owner_->terms_.one_pipe ? 1 : 2;
+    for (std::size_t stream = 0; stream < pipes; ++stream) {
       std::array<int, 2> ends{};
       if (pipe2(ends.data(), O_CLOEXEC) != 0) return errno;
       watched_.at(stream) = detail::descriptor(ends[0]);
       writers.at(stream) = detail::descriptor(ends[1]);
     }
-    if (const int error = spawn(words, writers[0].get(), writers[owner_->one_pipe_ ? 0 : 1].get()))
-      return error;
+    const auto [id, error] =
+        launch(words,
+               {.input = owner_->terms_.shares_input ? STDIN_FILENO : owner_->no_input_.get(),
+                .output = writers[0].get(),
+                .errors = writers.at(pipes - 1).get()},
+               *owner_->guard_);
+    if (error != 0) return error;
+    id_ = id;
     // Without this (before Linux 5.3) the end is noticed by looking now and then.
     watched_[exit_watch] = detail::descriptor(static_cast<int>(syscall(SYS_pidfd_open, id_, 0)));
     const std::lock_guard guard(owner_->mutex_);
@@ -56,16 +63,16 @@ class children::process : detail::pinned {
     // For a job to clean up after SIGTERM, and for what it left in the background to finish
     // writing.
     constexpr seconds grace = 1s;
-    const auto running_time = [this, began = steady::now()] {
-      return seconds(steady::now() - began) - held_up_;
+    const auto running_time = [this, began = owner_->now()] {
+      return owner_->now() - began - held_up_;
     };
-    seconds alarm = owner_->timeout_.value_or(seconds::max());
+    seconds alarm = owner_->terms_.timeout.value_or(seconds::max());
     bool timed_out = false;
     for (bool exited = false; !exited || watched_[0] || watched_[1];) {
       const bool blind = !exited && !watched_[exit_watch];
-      const seconds left =
-          std::clamp<seconds>(alarm - running_time(), 0s, blind ? seconds(2ms) : 1h);
+      const seconds left = std::clamp<seconds>(alarm - running_time(), 0s, blind ? 2ms : 500ms);
       const bool may_have_exited = pump(left, take) || blind;
+      if (stopped_by() != 0) break;
       const seconds now = running_time();
       if (!exited && may_have_exited && has_exited()) {
         exited = true;
@@ -82,13 +89,18 @@ class children::process : detail::pinned {
   }
 
   ending reap(bool kill_the_rest) {
+    const int stop_signal = stopped_by();
     {
       const std::lock_guard guard(owner_->mutex_);
       if (kill_the_rest || owner_->interrupted_by_ != 0) signal(SIGKILL);
       owner_->groups_.erase(id_);
     }
+    owner_->guard_->set_watched(id_, false);
+    // What runs as another user, as sudo does, cannot be killed, and stays stopped until the end.
+    const int manner = stop_signal != 0 && kill(id_, SIGKILL) != 0 ? WNOHANG : 0;
     int status = 0;
-    waitpid(std::exchange(id_, 0), &status, 0);
+    waitpid(std::exchange(id_, 0), &status, manner);
+    if (stop_signal != 0) return {ending::kind::signalled, stop_signal};
     return WIFEXITED(status) ? ending{ending::kind::exited, WEXITSTATUS(status)}
                              : ending{ending::kind::signalled, WTERMSIG(status)};
   }
@@ -96,32 +108,10 @@ class children::process : detail::pinned {
  private:
   static constexpr std::size_t exit_watch = 2;
 
-  int spawn(std::vector<std::string>& words, int output, int errors) {
-    std::vector<char*> arguments(words.size() + 1);
-    std::ranges::transform(words, arguments.begin(), [](std::string& word) { return word.data(); });
-
-    posix_spawn_file_actions_t files;
-    posix_spawn_file_actions_init(&files);
-    posix_spawn_file_actions_adddup2(&files, output, STDOUT_FILENO);
-    posix_spawn_file_actions_adddup2(&files, errors, STDERR_FILENO);
-    posix_spawn_file_actions_addopen(&files, STDIN_FILENO, "/dev/null", O_RDONLY, 0);
-
-    posix_spawnattr_t setup;
-    posix_spawnattr_init(&setup);
-    sigset_t signals;
-    sigemptyset(&signals);
-    posix_spawnattr_setsigmask(&setup, &signals);
-    for (const int number : {SIGINT, SIGQUIT, SIGTERM, SIGPIPE, SIGXFSZ})
-      sigaddset(&signals, number);
-    posix_spawnattr_setsigdefault(&setup, &signals);
-    posix_spawnattr_setflags(
-        &setup, POSIX_SPAWN_SETPGROUP | POSIX_SPAWN_SETSIGMASK | POSIX_SPAWN_SETSIGDEF);
-
-    const int error = posix_spawnp(&id_, arguments[0], &files, &setup, arguments.data(), environ);
-    posix_spawnattr_destroy(&setup);
-    posix_spawn_file_actions_destroy(&files);
-    if (error != 0) id_ = 0;
-    return error;
+  [[nodiscard]] int stopped_by() const {
+    if (!owner_->has_terminal_) return 0;
+    const std::lock_guard guard(owner_->mutex_);
+    return owner_->groups_.at(id_).stopped_by;
   }
 
   // Waits for output or the end, and passes output on. Returns whether the end was signalled.
@@ -130,22 +120,26 @@ class children::process : detail::pinned {
     std::ranges::transform(watched_, waits.begin(), [](const detail::descriptor& file) {
       return pollfd{.fd = file.get(), .events = POLLIN, .revents = 0};
     });
-    poll(waits.data(), waits.size(),
-         static_cast<int>(std::chrono::ceil<std::chrono::milliseconds>(longest).count()));
+    const auto wait = std::chrono::ceil<std::chrono::milliseconds>(longest);
+    if (poll(waits.data(), waits.size(), static_cast<int>(wait.count())) == 0) pass_on(take, 0, {});
     for (std::size_t stream = 0; stream < exit_watch; ++stream) {
       if (waits.at(stream).revents == 0) continue;
       std::array<char, 65536>
           bytes;  // NOLINT(*-member-init): a full pipe, and zeroing it would cost more than `true`
       const ssize_t got = read(watched_.at(stream).get(), bytes.data(), bytes.size());
       if (got > 0) {
-        const steady::time_point before = steady::now();
-        take(stream, {bytes.data(), static_cast<std::size_t>(got)});
-        if (const seconds took = steady::now() - before; took > 50ms) held_up_ += took;
+        pass_on(take, stream, {bytes.data(), static_cast<std::size_t>(got)});
       } else {
         watched_.at(stream) = {};
       }
     }
     return waits[exit_watch].revents != 0;
+  }
+
+  void pass_on(const output_sink& take, std::size_t stream, std::string_view bytes) {
+    const seconds before = owner_->now();
+    take(stream, bytes);
+    if (const seconds took = owner_->now() - before; took > 50ms) held_up_ += took;
   }
 
   [[nodiscard]] bool has_exited() const {
@@ -159,6 +153,12 @@ class children::process : detail::pinned {
   seconds held_up_{0};  // by a slow reader of the output, which is not the job's fault
   std::array<detail::descriptor, 3> watched_;
 };
+
+children::children(terms given, const job_guard& guard)
+    : guard_(&guard),
+      terms_(given),
+      no_input_("/dev/null", O_RDONLY),
+      has_terminal_(detail::descriptor(open("/dev/tty", O_RDONLY | O_NONBLOCK | O_CLOEXEC))) {}
 
 ending children::run(std::vector<std::string> words, const output_sink& take,
                      const std::stop_token& stop) {
@@ -199,20 +199,51 @@ std::size_t children::running() const {
   return groups_.size();
 }
 
-seconds children::cpu_time() {
-  // Short jobs are counted well enough when they end, and reading /proc is dear.
-  constexpr auto long_enough = 200ms;
-  const steady::time_point now = steady::now();
+seconds children::now() {
+  const std::lock_guard guard(mutex_);
+  return clock_.read(steady::now().time_since_epoch());
+}
+
+void children::tick() {
   std::unique_lock guard(mutex_);
-  if (now - scanned_at_ > long_enough / 2 && std::ranges::any_of(groups_, [&](const auto& one) {
-        return now - one.second.started > long_enough;
-      })) {
-    scanned_at_ = now;
-    guard.unlock();
-    const std::map<pid_t, seconds> used = detail::cpu_time_by_group();
-    guard.lock();
-    for (auto& [id, one] : groups_) one.cpu = used.contains(id) ? used.at(id) : one.cpu;
+  const seconds time = clock_.read(steady::now().time_since_epoch());
+  clock_.woke();
+  clock_.wake_by(time + tick_interval);
+  if (!has_terminal_) return;
+  for (siginfo_t news{}; waitid(P_ALL, 0, &news, WSTOPPED | WNOHANG) == 0 && news.si_pid != 0;
+       news = {}) {
+    note_stop(news.si_pid, news.si_status);
   }
+  // The terminal stops a whole group, but a leader such as timeout(1) ignores that.
+  scan_groups(guard, 500ms);
+}
+
+void children::note_stop(pid_t id, int signal) {
+  const auto found = groups_.find(id);
+  if (found == groups_.end() || (signal != SIGTTIN && signal != SIGTTOU)) return;
+  found->second.stopped_by = signal;
+  kill(-id, SIGKILL);
+}
+
+void children::scan_groups(std::unique_lock<std::mutex>& held, seconds interval) {
+  const steady::time_point time = steady::now();
+  const auto is_old = [&](const auto& one) { return time - one.second.started > 2 * interval; };
+  if (time - scanned_at_ <= interval || std::ranges::none_of(groups_, is_old)) return;
+  scanned_at_ = time;
+  held.unlock();
+  const std::map<pid_t, group_reading> readings = read_process_groups();
+  held.lock();
+  for (auto& [id, one] : groups_) {
+    const auto found = readings.find(id);
+    if (found == readings.end()) continue;
+    one.cpu = found->second.cpu;
+    if (has_terminal_) note_stop(id, found->second.stopped_by);
+  }
+}
+
+seconds children::cpu_time() {
+  std::unique_lock guard(mutex_);
+  scan_groups(guard, 100ms);  // short jobs are counted well enough when they end
   rusage ended{};
   getrusage(RUSAGE_CHILDREN, &ended);
   seconds total = std::chrono::seconds(ended.ru_utime.tv_sec + ended.ru_stime.tv_sec) +

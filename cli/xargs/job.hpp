@@ -2,6 +2,7 @@
 #pragma once
 
 #include <array>
+#include <bitset>
 #include <chrono>
 #include <cstddef>
 #include <cstdint>
@@ -18,8 +19,12 @@ namespace flyball::xargs {
 
 struct item {
   std::uint64_t number = 0;  // from 1, in the input
-  std::string text;
+  std::string text{};
+  std::vector<std::string> words{};  // if there are any, they are the arguments in its place
 };
+
+// The exit statuses that count as successes.
+using status_set = std::bitset<256>;
 
 struct ending {
   enum class kind : std::uint8_t {
@@ -34,13 +39,16 @@ struct ending {
 
   kind how = kind::not_run;
   int number = 0;
+  bool is_answer = false;  // an exit with a status that counts as a success
 
-  [[nodiscard]] bool succeeded() const { return how == kind::exited && number == 0; }
+  [[nodiscard]] bool succeeded() const { return is_answer; }
   // Whether the job has an answer, good or bad.
   [[nodiscard]] bool conclusive() const { return how != kind::not_run && how != kind::interrupted; }
-  // Whether no other job should be started either.
-  [[nodiscard]] bool ends_the_run() const;
-  // As GNU xargs would exit; the highest of a run's is the run's.
+  // Whether no other job could be started either.
+  [[nodiscard]] bool command_is_at_fault() const;
+  // Whether the job asks that no other be started.
+  [[nodiscard]] bool asks_to_abort() const;
+  // As GNU xargs would exit.
   [[nodiscard]] int exit_status() const;
   [[nodiscard]] std::string describe() const;
 };
@@ -49,8 +57,10 @@ struct job {
   explicit job(spill_file& spill) : output{spool(spill), spool(spill)} {}
 
   std::uint64_t sequence = 0;  // from 0, among this run's jobs
+  std::uint64_t number = 0;    // for {#}
   std::vector<item> items;
-  std::size_t item_bytes = 0;  // as arguments
+  std::size_t item_bytes = 0;  // as arguments, with their pointers
+  std::size_t chars = 0;       // of the command line, if that has a limit
   std::string destination;     // of all its items
   detail::event_facts facts;   // from Kafka
   bool taken_up = false;       // by a worker

@@ -75,7 +75,9 @@ std::string_view take_until(char end, std::string_view& text) {
 
 }  // namespace
 
-earlier_run::earlier_run(const std::filesystem::path& file) : file_(file) {
+earlier_run::earlier_run(const std::filesystem::path& file, item_identity known_by,
+                         const status_set& answers)
+    : file_(file) {
   const std::string text = whole_lines_of_log(file);
   std::size_t line_number = 0;
   for (std::string_view rest = text; !rest.empty();) {
@@ -92,19 +94,31 @@ earlier_run::earlier_run(const std::filesystem::path& file) : file_(file) {
       throw std::runtime_error(
           fmt::format("line {} of the job log {} is damaged", line_number, file.string()));
     }
-    records_.push_back({*number, std::hash<std::string_view>()(fields[6]),
-                        fields[4] == "exit" && fields[5] == "0"});
+    const auto status = detail::parse_number<std::uint8_t>(fields[5]);
+    const bool is_done = fields[4] == "exit" && status && answers[*status];
+    if (known_by == item_identity::number) {
+      records_.push_back({*number, std::hash<std::string_view>()(fields[6]), is_done});
+    } else if (is_done) {
+      ++successes_[std::string(fields[6])];
+    }
   }
   std::ranges::sort(records_, {}, &record::number);
 }
 
-bool earlier_run::succeeded(const item& one) const {
+bool earlier_run::succeeded(const item& one) {
+  if (!successes_.empty()) {
+    const auto found = successes_.find(log_field(one.text));
+    if (found == successes_.end()) return false;
+    if (--found->second == 0) successes_.erase(found);
+    return true;
+  }
   bool done = false;
   for (const record& logged : std::ranges::equal_range(records_, one.number, {}, &record::number)) {
     if (logged.fingerprint != std::hash<std::string_view>()(log_field(one.text))) {
       throw std::runtime_error(
-          fmt::format("the input has changed: item {} is not the one in the job log {}", one.number,
-                      file_.string()));
+          fmt::format("the input has changed: item {} is not the one in the job log {}; "
+                      "--resume-by-text allows that",
+                      one.number, file_.string()));
     }
     done = done || logged.succeeded;
   }
@@ -114,8 +128,9 @@ bool earlier_run::succeeded(const item& one) const {
 void earlier_run::check_length(std::uint64_t items) const {
   if (records_.empty() || records_.back().number <= items) return;
   throw std::runtime_error(
-      fmt::format("the input has changed: it has {} items, and the job log {} has item {}", items,
-                  file_.string(), records_.back().number));
+      fmt::format("the input has changed: it has {} items, and the job log {} has item {}; "
+                  "--resume-by-text allows that",
+                  items, file_.string(), records_.back().number));
 }
 
 job_log::job_log(std::filesystem::path file, bool resume) : path_(std::move(file)) {

@@ -5,10 +5,12 @@
 #include <cstdint>
 #include <filesystem>
 #include <string>
+#include <unordered_map>
 #include <vector>
 
 #include "support/files.hpp"
 #include "xargs/job.hpp"
+#include "xargs/settings.hpp"
 
 namespace flyball::xargs {
 
@@ -17,10 +19,11 @@ class earlier_run {
  public:
   earlier_run() = default;
   // A missing file is an empty log. Throws naming the line of a damaged one, unless it is the last.
-  explicit earlier_run(const std::filesystem::path& file);
+  earlier_run(const std::filesystem::path& file, item_identity known_by, const status_set& answers);
 
-  // Both throw if the input is not the one that was logged.
-  [[nodiscard]] bool succeeded(const item& one) const;
+  // By number, both throw if the input is not the one that was logged. By text, each success in the
+  // log answers for one item.
+  [[nodiscard]] bool succeeded(const item& one);
   void check_length(std::uint64_t items) const;
 
  private:
@@ -31,7 +34,8 @@ class earlier_run {
   };
 
   std::filesystem::path file_;
-  std::vector<record> records_;  // by number
+  std::vector<record> records_;                               // by number
+  std::unordered_map<std::string, std::uint64_t> successes_;  // by text
 };
 
 class job_log {

@@ -1,7 +1,5 @@
 #include "xargs/job_source.hpp"
 
-#include <unistd.h>
-
 #include <algorithm>
 #include <limits>
 #include <stdexcept>
@@ -9,87 +7,19 @@
 
 #include <fmt/core.h>
 
-#include <flyball/lines.hpp>
-
-#include "xargs/job_log.hpp"
 #include "xargs/queue_jobs.hpp"
 
 namespace flyball::xargs {
 namespace {
 
-constexpr std::size_t most_items_at_once = 4096;
 constexpr std::size_t most_backlog = std::size_t{256} << 20U;
-
-class line_jobs final : public job_source {
- public:
-  explicit line_jobs(const settings& asked)
-      : job_source(asked),
-        input_(asked.input ? lines(*asked.input, format()) : lines::standard_input(format())),
-        earlier_(asked.resume ? earlier_run(*asked.job_log) : earlier_run()) {}
-
-  [[nodiscard]] std::optional<std::uint64_t> count_items(
-      const std::stop_token& stop) const override {
-    const std::filesystem::path file = asked().input.value_or("/proc/self/fd/0");
-    if (!std::filesystem::is_regular_file(file) || !from_the_top_) return std::nullopt;
-    lines again(file, format());
-    std::uint64_t count = 0;
-    for (bool more = true; more;) {
-      if (stop.stop_requested()) return std::nullopt;
-      std::vector<std::string> batch;
-      more = again.fetch(batch, most_items_at_once, stop);
-      count += batch.size();
-    }
-    return count;
-  }
-
- private:
-  [[nodiscard]] lines_options format() const {
-    return {.nul_separated = asked().nul_separated, .max_bytes = std::size_t{1} << 20U};
-  }
-
-  bool fetch_jobs(std::vector<job_ptr>& into, std::size_t most,
-                  const std::stop_token& stop) override {
-    bool more = true;
-    while (more && into.empty() && !stop.stop_requested()) {
-      std::vector<std::string> batch;
-      std::exception_ptr error;
-      try {
-        more =
-            input_.fetch(batch, std::min(most * asked().items_per_job, most_items_at_once), stop);
-      } catch (...) {
-        error = std::current_exception();
-      }
-      for (std::string& text : batch) take(number(std::move(text)), into);
-      if (error || !more) close_jobs(into);
-      if (error) std::rethrow_exception(error);
-    }
-    if (!more) earlier_.check_length(items_read());
-    return more;
-  }
-
-  void take(item one, std::vector<job_ptr>& into) {
-    if (one.text.find('\0') != std::string::npos) {
-      throw std::runtime_error(
-          fmt::format("item {} holds a NUL byte; if that separates the items, use -0", one.number));
-    }
-    if (earlier_.succeeded(one)) {
-      skip();
-    } else {
-      add(std::move(one), into);
-    }
-  }
-
-  bool from_the_top_ = asked().input || lseek(STDIN_FILENO, 0, SEEK_CUR) == 0;
-  lines input_;
-  earlier_run earlier_;
-};
 
 }  // namespace
 
 std::unique_ptr<job_source> job_source::open(const settings& asked) {
   if (asked.redis) return open_redis(asked);
   if (asked.kafka) return open_kafka(asked);
-  return std::make_unique<line_jobs>(asked);
+  return open_input(asked);
 }
 
 std::size_t job_source::room_for_jobs() const {
@@ -97,9 +27,9 @@ std::size_t job_source::room_for_jobs() const {
   // What one worker holds, no other can work on.
   constexpr std::size_t most_claimed_jobs = 64;
   if (backlog_ >= most_backlog) return 0;
-  if (asked_->destination_of && held_bytes_ >= most_held_bytes) return 0;
+  if (held_bytes_ >= most_held_bytes) return 0;
   if (!asked_->destination_of || !asked_->redis) return std::numeric_limits<std::size_t>::max();
-  return most_claimed_jobs - std::min(most_claimed_jobs, waiting_items_ / asked_->items_per_job);
+  return most_claimed_jobs - std::min(most_claimed_jobs, waiting_items_ / asked_->size.items);
 }
 
 bool job_source::fetch(std::vector<job_ptr>& into, std::size_t most, std::stop_token stop) {
@@ -162,6 +92,7 @@ void job_source::output_gone(job& printed) {
   backlog_ -= std::exchange(printed.backlog_share, 0);
   held_bytes_ -= printed.item_bytes;
   printed.delivered = true;
+  ++jobs_delivered_;
   taken_up_.erase(printed.sequence);
   eased_.notify_one();
 }
@@ -182,28 +113,52 @@ std::optional<std::uint64_t> job_source::total_items() const {
   return ended_ ? std::optional(items_.load()) : std::nullopt;
 }
 
+bool job_source::has_one_job_left() {
+  const std::lock_guard guard(mutex_);
+  return ended_ && jobs_delivered_ + 1 == jobs_;
+}
+
+job_source::job_index::iterator job_source::open_job(std::string destination) {
+  job& made = *open_.emplace_back(std::make_shared<job>(spill_));
+  made.destination = std::move(destination);
+  made.chars = asked_->size.most_chars ? asked_->command.fixed_chars() : 0;
+  return open_for_.emplace(made.destination, std::prev(open_.end())).first;
+}
+
 job_ptr job_source::add(item one, std::vector<job_ptr>& into, bool alone) {
-  // What Linux allows at the least, less room for the environment.
-  constexpr std::size_t most_bytes = 100'000;
   constexpr std::size_t most_open_jobs = 4096;
   constexpr std::size_t most_open_bytes = std::size_t{16} << 20U;
-  const std::size_t bytes = one.text.size() + 1 + sizeof(char*);
+  const job_size& size = asked_->size;
+  const std::size_t bytes =
+      one.text.size() + 1 + sizeof(char*) * std::max<std::size_t>(one.words.size(), 1);
+  const std::size_t chars = size.most_chars ? asked_->command.chars_for(one) : 0;
+  if (size.most_chars && asked_->command.fixed_chars() + chars > *size.most_chars) {
+    throw std::runtime_error(fmt::format("item {} does not fit in a command line of {} bytes",
+                                         one.number, *size.most_chars));
+  }
+
   std::string key = asked_->destination_of ? asked_->destination_of(one.text) : std::string();
   auto found = open_for_.find(key);
-  if (found != open_for_.end() && (alone || (*found->second)->item_bytes + bytes > most_bytes)) {
-    close_job(found->second, into);
-    found = open_for_.end();
+  if (found != open_for_.end()) {
+    const job& open = **found->second;
+    const bool is_too_long = open.item_bytes + bytes > size.most_bytes ||
+                             open.chars + chars > size.most_chars.value_or(0);
+    if (is_too_long && size.exits_if_too_long && size.is_stated) {
+      throw std::runtime_error(fmt::format("items {} to {} do not fit in one command line",
+                                           open.items.front().number, one.number));
+    }
+    if (is_too_long || alone) {
+      close_job(found->second, into);
+      found = open_for_.end();
+    }
   }
-  if (found == open_for_.end()) {
-    job& made = *open_.emplace_back(std::make_shared<job>(spill_));
-    made.destination = std::move(key);
-    found = open_for_.emplace(made.destination, std::prev(open_.end())).first;
-  }
+  if (found == open_for_.end()) found = open_job(std::move(key));
   job_ptr joined = *found->second;
   joined->item_bytes += bytes;
+  joined->chars += chars;
   open_bytes_ += bytes;
   joined->items.push_back(std::move(one));
-  if (alone || joined->items.size() >= asked_->items_per_job) close_job(found->second, into);
+  if (alone || joined->items.size() >= size.items) close_job(found->second, into);
   while (open_.size() > most_open_jobs || open_bytes_ > most_open_bytes)
     close_job(open_.begin(), into);
   return joined;
@@ -217,6 +172,7 @@ void job_source::close_job(job_list::iterator place, std::vector<job_ptr>& into)
        next = open_.erase(next)) {
     job& closed = *into.emplace_back(*next);
     closed.sequence = jobs_++;
+    closed.number = jobs_ + skipped_;
     open_for_.erase(closed.destination);
     open_bytes_ -= closed.item_bytes;
     held_bytes_ += closed.item_bytes;

@@ -49,6 +49,9 @@ class job_source : public source<job_ptr> {
   }
   // Known once the input has ended.
   [[nodiscard]] std::optional<std::uint64_t> total_items() const;
+  // Whether the input has ended, and no other job is left to deliver.
+  [[nodiscard]] bool has_one_job_left();
+  [[nodiscard]] std::uint64_t jobs_delivered() const { return jobs_delivered_; }
   // Because the job log has them.
   [[nodiscard]] std::uint64_t items_skipped() const { return skipped_; }
   [[nodiscard]] virtual tuning own_tuning() { return {}; }
@@ -62,18 +65,22 @@ class job_source : public source<job_ptr> {
   virtual void acknowledge_jobs(std::span<const receipt> /*ended*/) {}
 
   [[nodiscard]] const settings& asked() const { return *asked_; }
-  [[nodiscard]] item number(std::string text) { return {++items_, std::move(text)}; }
+  [[nodiscard]] std::uint64_t next_number() { return ++items_; }
   [[nodiscard]] std::uint64_t items_read() const { return items_; }
   void skip() { ++skipped_; }
-  // Returns the job that the item has joined. Full ones go to `into`.
+  // Returns the job that the item has joined. Full ones go to `into`. Throws if the
+  // command line would be too long.
   job_ptr add(item one, std::vector<job_ptr>& into, bool alone = false);
+  void add_empty_job() { open_job(""); }
   void close_jobs(std::vector<job_ptr>& into);
   // For a job that no worker has taken up, and none will.
   void pass_over(const job_ptr& one);
 
  private:
   using job_list = std::list<job_ptr>;
+  using job_index = std::unordered_map<std::string_view, job_list::iterator>;
 
+  job_index::iterator open_job(std::string destination);
   void close_job(job_list::iterator place, std::vector<job_ptr>& into);
   // Under the mutex.
   [[nodiscard]] std::size_t room_for_jobs() const;
@@ -83,7 +90,7 @@ class job_source : public source<job_ptr> {
   std::function<void(job&)> deliver_;
   // The jobs that are being filled, oldest first: one for each destination.
   job_list open_;
-  std::unordered_map<std::string_view, job_list::iterator> open_for_;
+  job_index open_for_;
   std::size_t open_bytes_ = 0;
   std::uint64_t jobs_ = 0;
   std::atomic<std::uint64_t> items_{0};
@@ -95,9 +102,12 @@ class job_source : public source<job_ptr> {
   std::condition_variable printed_;
   std::size_t backlog_ = 0;
   bool printing_ = false;
+  std::atomic<std::uint64_t> jobs_delivered_{0};
   std::size_t held_bytes_ = 0;     // of the items of jobs that are fetched and not delivered
   std::size_t waiting_items_ = 0;  // of those that are not taken up either
   std::map<std::uint64_t, job_ptr> taken_up_;
 };
+
+[[nodiscard]] std::unique_ptr<job_source> open_input(const settings& asked);
 
 }  // namespace flyball::xargs

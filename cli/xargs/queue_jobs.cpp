@@ -8,7 +8,8 @@ namespace flyball::xargs {
 job_ptr queue_jobs::take(const std::optional<std::string>& text, const std::string& name,
                          bool alone, std::vector<job_ptr>& into) {
   const bool usable = text && text->find('\0') == std::string::npos;
-  job_ptr joined = add(number(usable ? *text : name), into, alone || !usable);
+  job_ptr joined =
+      add({.number = next_number(), .text = usable ? *text : name}, into, alone || !usable);
   if (!usable) joined->end.how = ending::kind::unusable;
   return joined;
 }
@@ -19,7 +20,7 @@ bool queue_jobs::fetch_jobs(std::vector<job_ptr>& into, std::size_t most,
   std::exception_ptr error;
   bool more = true;
   try {
-    more = fetch_messages(into, most * asked().items_per_job, stop);
+    more = fetch_messages(into, most * asked().size.items, stop);
   } catch (...) {
     error = std::current_exception();
   }
@@ -37,10 +38,9 @@ void queue_jobs::acknowledge_jobs(std::span<const receipt> ended) {
     const job_ptr one = release(note.position);
     if (!one->delivered) pass_over(one);
     receipt each{.fate = event_fate::unfinished};
-    const bool not_its_fault = one->end.how == ending::kind::unstartable && one->end.ends_the_run();
     if (one->end.succeeded()) {
       each.fate = event_fate::done;
-    } else if (one->end.conclusive() && !not_its_fault) {
+    } else if (one->end.conclusive() && !one->end.command_is_at_fault()) {
       each.fate = event_fate::failed;
       each.error = std::make_exception_ptr(std::runtime_error("the job " + one->end.describe()));
     }

@@ -24,7 +24,9 @@ void check_queue(const arguments& given, std::string_view queue, option_names ne
     if (given.has(option) && !given.has(queue))
       throw std::invalid_argument(fmt::format("{} needs {}", option, queue));
   }
-  for (const std::string_view option : {"--arg-file", "--null", "--resume", "--dry-run"}) {
+  for (const std::string_view option :
+       {"--arg-file", "--null", "--delimiter", "-E", "--eof", "-L", "--max-lines", "--max-chars",
+        "--exit", "--gnu", "--resume", "--resume-by-text", "--dry-run"}) {
     if (given.has(queue) && given.has(option))
       throw std::invalid_argument(fmt::format("{} cannot be used with {}", queue, option));
   }
@@ -123,7 +125,7 @@ void read_queue(const arguments& given, xargs::settings& asked) {
       throw std::invalid_argument(fmt::format("{} needs --redis or --kafka", option));
   }
   if (by_redis) asked.redis = redis_options(given);
-  if (by_kafka) asked.kafka = kafka_options(given, asked.items_per_job);
+  if (by_kafka) asked.kafka = kafka_options(given, asked.size.items);
 }
 
 }  // namespace flyball::cli

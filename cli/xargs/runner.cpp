@@ -10,13 +10,14 @@
 #include <flyball/restart.hpp>
 #include <flyball/stream.hpp>
 
-#include "scheduler/machine.hpp"
 #include "scheduler/room.hpp"
 #include "scheduler/tuner.hpp"
 #include "xargs/children.hpp"
-#include "xargs/command_line.hpp"
 #include "xargs/console.hpp"
+#include "xargs/failed_items.hpp"
 #include "xargs/job_log.hpp"
+#include "xargs/job_output.hpp"
+#include "xargs/job_room.hpp"
 #include "xargs/job_source.hpp"
 #include "xargs/progress.hpp"
 #include "xargs/signals.hpp"
@@ -46,17 +47,25 @@ std::string as_comment(std::string key) {
   return "  # " + (key.empty() ? "(none)" : key);
 }
 
+std::string message_of(const std::exception_ptr& error) {
+  try {
+    std::rethrow_exception(error);
+  } catch (const std::exception& known) {
+    return known.what();
+  }
+}
+
 settings warning_to(console& screen, settings asked) {
-  const auto say = [&screen](std::string_view text) { screen.say(text); };
-  if (asked.redis) asked.redis->on_warning = say;
-  if (asked.kafka) asked.kafka->on_warning = say;
+  asked.say = [&screen](std::string_view text) { screen.say(text); };
+  if (asked.redis) asked.redis->on_warning = asked.say;
+  if (asked.kafka) asked.kafka->on_warning = asked.say;
   return asked;
 }
 
 class runner {
  public:
   explicit runner(const settings& asked) : asked_(warning_to(console_, asked)) {
-    if (asked_.job_log) log_.emplace(*asked_.job_log, asked_.resume);
+    if (asked_.job_log) log_.emplace(*asked_.job_log, asked_.resume.has_value());
     // The pool would measure this process, and the jobs are others: see fit_memory().
     detail::set_room_root(pool_, std::nullopt);
     source_->on_leftover([this](job& one) { deliver(one); });
@@ -65,9 +74,11 @@ class runner {
   int run() {
     const std::jthread counter([this](const std::stop_token& stop) { count_items(stop); });
     const std::stop_callback on_stop(stop_.get_token(), [this] { cancel_if_idle(); });
-    run_stream();
+    guarded([this] { run_stream(); });
     if (watch_.caught() != 0) return 128 + watch_.caught();
-    if (error_) std::rethrow_exception(error_);
+    if (!failed_.empty() && !asked_.gnu) guarded([this] { console_.say(failed_.line()); });
+    if (error_ && (!asked_.gnu || status_ == 0)) std::rethrow_exception(error_);
+    if (error_) console_.say(message_of(error_));
     return std::max(status_, source_->dead_letters() > 0 ? 123 : 0);
   }
 
@@ -135,10 +146,23 @@ class runner {
     if (cut.stop_requested()) {
       one.end = {};
       for (spool& stream : one.output) stream.clear();
-    } else if (one.end.conclusive() && !one.end.succeeded() &&
-               (one.end.ends_the_run() || (asked_.halt && ++one.failures > asked_.retries))) {
+    } else if (ends_the_run(one.end) &&
+               (one.end.command_is_at_fault() || ++one.failures > most_retries())) {
       stop_.request_stop();
     }
+  }
+
+  // If it is the job's last word.
+  [[nodiscard]] bool ends_the_run(const ending& end) const {
+    return end.conclusive() && !end.succeeded() &&
+           (asked_.halt || end.command_is_at_fault() || end.asks_to_abort() ||
+            (asked_.gnu && end.how == ending::kind::signalled));
+  }
+
+  // The stream gives one more to a job that has failed while a probe overloaded the bottleneck.
+  [[nodiscard]] std::size_t most_retries() const {
+    const bool is_tuned = !asked_.jobs || (asked_.destination_of && *asked_.jobs > 1);
+    return asked_.retries + (asked_.retries > 0 && is_tuned ? 1 : 0);
   }
 
   void execute(job& one, const std::stop_token& cut) {
@@ -146,37 +170,27 @@ class runner {
     one.end = {};
     one.started = std::chrono::system_clock::now();
     ++one.attempts;
-    const auto began = std::chrono::steady_clock::now();
+    std::vector<std::string> words = asked_.command.for_job(one);
+    if (asked_.verbose) {
+      const auto turn = console_.turn();
+      console_.write(1, shell_text(words) + "\n");
+    }
+    const seconds began = children_.now();
     const auto take = [&](std::size_t stream, std::string_view bytes) {
-      if (asked_.line_buffer && (!asked_.keep_order || one.sequence == delivered_)) {
-        if (const std::size_t whole = bytes.rfind('\n') + 1; whole > 0) {
-          const auto turn = console_.turn();
-          print(one, stream);
-          console_.write(stream, bytes.substr(0, whole));
-          bytes.remove_prefix(whole);
-        }
-      }
-      one.output.at(stream).append(bytes);
+      output_.take(one, stream, bytes);
     };
-    one.end = children_.run(command_for(asked_, one), take, cut);
-    one.took = std::chrono::steady_clock::now() - began;
-  }
-
-  // Under the console's turn. Returns whether it ended in the middle of a line.
-  bool print(job& one, std::size_t stream) {
-    bool mid_line = false;
-    one.output.at(stream).drain([&](std::string_view bytes) {
-      console_.write(stream, bytes);
-      mid_line = !bytes.ends_with('\n');
-    });
-    return mid_line;
+    one.end = children_.run(std::move(words), take, cut);
+    one.end.is_answer = one.end.how == ending::kind::exited &&
+                        asked_.answers[static_cast<std::size_t>(one.end.number)];
+    one.took = children_.now() - began;
   }
 
   // A failure is final with Kafka, so one whose retries a stop has cut short counts as not run.
   void give_up(job& one) {
     if (asked_.kafka && stop_.stop_requested() && one.attempts <= asked_.retries &&
-        !one.end.ends_the_run())
+        !one.end.command_is_at_fault())
       one.end = {};
+    if (ends_the_run(one.end)) stop_.request_stop();
     deliver(one);
   }
 
@@ -193,28 +207,39 @@ class runner {
     }
     source_->output_gone(one);
     source_->set_printing(false);
-    ++delivered_;
   }
 
   void publish(job& one, ending end) {
-    {
-      const auto turn = console_.turn();
-      for (std::size_t stream = 0; stream < one.output.size(); ++stream) {
-        if (print(one, stream) && asked_.line_buffer) console_.write(stream, "\n");
-      }
-    }
+    output_.finish(one);
     one.end = end;
     if (!end.conclusive()) return;
     if (log_) log_->add(one);
     progress_.count(one.items.size(), end.succeeded());
     if (end.succeeded()) return;
-    const bool stops = asked_.halt || end.ends_the_run();
-    if (stops || !one.redeliverable) status_ = std::max(status_, end.exit_status());
+    const bool stops = ends_the_run(end) && stop_.stop_requested();
+    if (stops || !one.redeliverable) {
+      note_status(one);
+      if (!end.command_is_at_fault()) failed_.add(one);
+    }
     // A job that exits has had its own say.
     if (stops ? !std::exchange(said_why_, true) : end.how != ending::kind::exited) {
       constexpr std::size_t longest = 200;
-      console_.say(fmt::format("{} {}{}", shell_text(command_for(asked_, one)).substr(0, longest),
-                               end.describe(), stops ? "; starting no more jobs" : ""));
+      const std::vector<std::string> words = asked_.command.for_job(one);
+      const bool wanted_a_shell =
+          end.command_is_at_fault() && words.front().find(' ') != std::string::npos;
+      console_.say(fmt::format("{} {}{}{}", shell_text(words).substr(0, longest), end.describe(),
+                               wanted_a_shell ? " (no shell reads the command; use sh -c)" : "",
+                               stops ? "; starting no more jobs" : ""));
+    }
+  }
+
+  // GNU xargs exits with the status of its first failure, even if a later one ends the run.
+  void note_status(const job& failed) {
+    if (!asked_.gnu) {
+      status_ = std::max(status_, failed.end.exit_status());
+    } else if (status_ == 0 || failed.sequence < first_failure_) {
+      status_ = failed.end.exit_status();
+      first_failure_ = failed.sequence;
     }
   }
 
@@ -263,6 +288,7 @@ class runner {
     if (too_high || too_low) pool_.resize(1, bound_ = fit);
   }
 
+  job_guard guard_;
   console console_;
   settings asked_;
   std::unique_ptr<job_source> source_ = job_source::open(asked_);
@@ -270,13 +296,18 @@ class runner {
   // Not sooner, so that a signal ends a wait for a server. The queues' threads block all signals.
   detail::descriptor signals_ = divert_signals();
   std::optional<job_log> log_;
-  children children_{asked_.timeout, output_and_errors_share_a_file()};
+  children children_{{.timeout = asked_.timeout,
+                      .one_pipe = output_and_errors_share_a_file(),
+                      .shares_input = asked_.gnu && asked_.input},
+                     guard_};
+  job_output output_{asked_, console_, *source_};
   std::stop_source stop_;
   std::stop_source cancel_;
   std::atomic<std::size_t> attempting_{0};
 
-  std::atomic<std::uint64_t> delivered_{0};
+  failed_items failed_;
   int status_ = 0;
+  std::uint64_t first_failure_ = 0;
   bool said_why_ = false;
   bool output_failed_ = false;
   std::atomic<bool> has_error_{false};
@@ -285,7 +316,7 @@ class runner {
   progress progress_;
   std::atomic<std::uint64_t> counted_{0};
   std::uint64_t ticks_ = 0;
-  detail::memory_gauge memory_;
+  memory_gauge memory_;
   std::size_t bound_ = asked_.max_jobs;
 
   pool pool_{pool_options()};
@@ -299,7 +330,7 @@ int run_jobs(const settings& asked) { return runner(asked).run(); }
 int print_jobs(const settings& asked) {
   const std::unique_ptr<job_source> jobs = job_source::open(asked);
   from(*jobs).run([&](const job_ptr& one) {
-    std::string line = shell_text(command_for(asked, *one));
+    std::string line = shell_text(asked.command.for_job(*one));
     if (asked.destination_of) line += as_comment(one->destination);
     detail::write_all(STDOUT_FILENO, line + "\n", "standard output");
     jobs->output_gone(*one);

@@ -13,12 +13,20 @@
 
 namespace flyball::xargs {
 
-// Before any thread is started, as each inherits the mask. Returns where the signals arrive.
+// Before any thread is started, as each inherits the mask. Returns where the signals arrive. Those
+// that are ignored stay so.
 [[nodiscard]] detail::descriptor divert_signals();
+
+// So that the parent sees the signal, and a script stops too. Returns if that is not possible.
+void die_by(int number);
+
+// Process 1 inherits every orphan. If this is that process, it stays behind to reap them and to
+// pass signals on, and only a child of it returns.
+void step_down_from_process_one();
 
 class signal_watch {
  public:
-  // The first fatal signal requests `stop`. `tick` is called twenty times a second.
+  // The first fatal signal requests `stop`. `tick` is called along with that of `jobs`.
   signal_watch(const detail::descriptor& signals, children& jobs, std::stop_source stop,
                std::function<void()> tick);
 

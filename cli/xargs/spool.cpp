@@ -18,7 +18,7 @@ std::size_t in_whole_blocks(std::size_t size) {
 
 spill_file::extent spill_file::store(std::string_view bytes) {
   std::unique_lock guard(mutex_);
-  if (!file_) file_ = detail::scratch_file(folder_);
+  if (!file_) file_ = workloads::scratch_file(folder_);
   const extent place{.offset = end_, .size = bytes.size()};
   end_ += in_whole_blocks(place.size);
   ++extents_;

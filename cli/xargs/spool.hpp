@@ -12,6 +12,7 @@
 
 #include <flyball/detail/pinned.hpp>
 
+#include "scratch_file.hpp"
 #include "support/files.hpp"
 
 namespace flyball::xargs {
@@ -29,7 +30,7 @@ class spill_file {
   void release(extent place) noexcept;
 
  private:
-  std::filesystem::path folder_ = detail::scratch_folder();
+  std::filesystem::path folder_ = workloads::scratch_folder();
   std::mutex mutex_;
   detail::descriptor file_;  // made when first needed
   std::size_t end_ = 0;

@@ -3,7 +3,6 @@
 #include <pthread.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
-#include <unistd.h>
 
 #include <algorithm>
 #include <cmath>
@@ -36,53 +35,6 @@ std::optional<double> figure_after(std::string_view text, std::string_view key =
   const std::string_view rest = trim(text.substr(at + key.size()));
   const auto figure = parse_number<double>(rest.substr(0, rest.find_first_of(" \n")));
   return figure && std::isfinite(*figure) && *figure >= 0 ? figure : std::nullopt;
-}
-
-std::optional<double> figure_in(const std::filesystem::path& path) {
-  return figure_after(text_at(path));
-}
-
-std::vector<std::filesystem::path> process_folders(const std::filesystem::path& root) {
-  std::vector<std::filesystem::path> folders;
-  std::error_code unreadable;
-  for (std::filesystem::directory_iterator at(root / "proc", unreadable);
-       !unreadable && at != std::filesystem::directory_iterator(); at.increment(unreadable)) {
-    if (parse_number<pid_t>(at->path().filename().native())) folders.push_back(at->path());
-  }
-  return folders;
-}
-
-double threads_of_this_user(const std::filesystem::path& root) {
-  double threads = 0;
-  for (const std::filesystem::path& folder : process_folders(root)) {
-    struct stat tasks{};
-    // A folder has two links more than it has subfolders.
-    if (stat((folder / "task").c_str(), &tasks) == 0 && tasks.st_uid == getuid()) {
-      threads += static_cast<double>(tasks.st_nlink) - 2;
-    }
-  }
-  return threads;
-}
-
-double soft_limit(int resource) {
-  rlimit limit{};
-  if (getrlimit(resource, &limit) != 0 || limit.rlim_cur == RLIM_INFINITY) return no_limit;
-  return static_cast<double>(limit.rlim_cur);
-}
-
-std::optional<double> open_files() {
-  // Since Linux 6.2 the folder's size is the count, which saves listing it.
-  constexpr const char* folder = "/proc/self/fd";
-  struct stat about{};
-  if (stat(folder, &about) != 0) return std::nullopt;
-  if (about.st_size > 0) return static_cast<double>(about.st_size);
-  std::error_code error;
-  double count = 0;
-  for (std::filesystem::directory_iterator at(folder, error);
-       !error && at != std::filesystem::directory_iterator(); at.increment(error)) {
-    ++count;
-  }
-  return error == std::errc::too_many_files_open ? soft_limit(RLIMIT_NOFILE) : count;
 }
 
 double default_stack_size() {
@@ -119,6 +71,31 @@ std::optional<double> spare_in(const control_group& group, double own) {
 }
 
 }  // namespace
+
+std::optional<double> figure_in(const std::filesystem::path& path) {
+  return figure_after(text_at(path));
+}
+
+double soft_limit(int resource) {
+  rlimit limit{};
+  if (getrlimit(resource, &limit) != 0 || limit.rlim_cur == RLIM_INFINITY) return no_limit;
+  return static_cast<double>(limit.rlim_cur);
+}
+
+std::optional<double> open_files() {
+  // Since Linux 6.2 the folder's size is the count, which saves listing it.
+  constexpr const char* folder = "/proc/self/fd";
+  struct stat about{};
+  if (stat(folder, &about) != 0) return std::nullopt;
+  if (about.st_size > 0) return static_cast<double>(about.st_size);
+  std::error_code error;
+  double count = 0;
+  for (std::filesystem::directory_iterator at(folder, error);
+       !error && at != std::filesystem::directory_iterator(); at.increment(error)) {
+    ++count;
+  }
+  return error == std::errc::too_many_files_open ? soft_limit(RLIMIT_NOFILE) : count;
+}
 
 machine_reader::machine_reader(std::filesystem::path root, std::size_t stack_size)
     : root_(std::move(root)), stack_size_(stack_size) {}
@@ -165,59 +142,6 @@ machine_reader::readings machine_reader::read() {
   data = under_limit(RLIMIT_DATA, mapped(bytes("VmData:")));
   addresses = under_limit(RLIMIT_AS, mapped(bytes("VmSize:")));
   return found;
-}
-
-std::size_t room_for_jobs(const std::filesystem::path& root) {
-  // Two pipes while it starts, of which one end each stays, beside a handle on the process.
-  constexpr double files_per_job = 4;
-  // Its worker, its process, and two that it may start itself.
-  constexpr double processes_per_job = 4;
-  constexpr double own_needs = 16;
-
-  double processes = getuid() == 0 ? std::numeric_limits<int>::max()
-                                   : soft_limit(RLIMIT_NPROC) - threads_of_this_user(root);
-  for (const auto& [folder, unified] : control_groups("pids", root)) {
-    if (const auto most = figure_in(folder / "pids.max")) {
-      processes = std::min(processes, *most - figure_in(folder / "pids.current").value_or(0));
-    }
-  }
-  const double files = soft_limit(RLIMIT_NOFILE) - open_files().value_or(0);
-  return static_cast<std::size_t>(std::clamp<double>(
-      std::min((files - own_needs) / files_per_job, (processes - own_needs) / processes_per_job), 1,
-      std::numeric_limits<int>::max()));
-}
-
-std::map<pid_t, seconds> cpu_time_by_group() {
-  const seconds tick(1 / static_cast<double>(sysconf(_SC_CLK_TCK)));
-  std::map<pid_t, seconds> used;
-  for (const std::filesystem::path& folder : process_folders("/")) {
-    std::string line;
-    std::getline(std::ifstream(folder / "stat"), line);
-    // As proc(5) numbers them, 5 is the group and 14 to 17 are times. The name, 2, may hold
-    // anything.
-    std::istringstream fields(line.substr(line.rfind(')') + 1));
-    pid_t group = 0;
-    std::string field;
-    for (int number = 3; number <= 17 && fields >> field; ++number) {
-      if (number == 5) group = parse_number<pid_t>(field).value_or(0);
-      if (number >= 14) used[group] += tick * parse_number<double>(field).value_or(0);
-    }
-  }
-  return used;
-}
-
-memory_gauge::memory_gauge(std::filesystem::path root) : reader_(std::move(root)) {}
-
-// Whatever has gone since the start is put down to the jobs, which errs on the safe side.
-std::optional<std::size_t> memory_gauge::jobs_that_fit(std::size_t running,
-                                                       double largest_process) {
-  constexpr double smallest_job = 1 << 20U;
-  const std::optional<double> now = reader_.spare_memory();
-  if (!now) return std::nullopt;
-  without_jobs_ = std::max(without_jobs_, *now);
-  const double each = running > 0 ? (without_jobs_ - *now) / static_cast<double>(running) : 0;
-  return static_cast<std::size_t>(std::max(
-      1.0, usable_share * without_jobs_ / std::max({each, largest_process, smallest_job})));
 }
 
 }  // namespace flyball::detail

@@ -1,18 +1,12 @@
-// What the machine has room for, as the pool and `flyball xargs` read it. `root` stands for the
-// root of the file system.
+// What the machine has room for. `root` stands for the root of the file system.
 #pragma once
-
-#include <sys/types.h>
 
 #include <array>
 #include <cstddef>
 #include <filesystem>
-#include <map>
 #include <optional>
 #include <string_view>
 #include <vector>
-
-#include <flyball/time.hpp>
 
 #include "scheduler/topology.hpp"
 
@@ -53,26 +47,10 @@ class machine_reader {
   double mapped_record_ = 0;
 };
 
-// By the limits on open files, on the user's processes and on the cgroup's. At least 1.
-[[nodiscard]] std::size_t room_for_jobs(const std::filesystem::path& root = "/");
-
-// Of each live process group, with the children that its members have waited for.
-[[nodiscard]] std::map<pid_t, seconds> cpu_time_by_group();
-
-// How many jobs, which are other processes, fit in the memory that the machine and the cgroup have
-// to spare.
-class memory_gauge {
- public:
-  // Before any job has started.
-  explicit memory_gauge(std::filesystem::path root = "/");
-
-  // `largest_process` is the peak of those that have ended, in bytes.
-  [[nodiscard]] std::optional<std::size_t> jobs_that_fit(std::size_t running,
-                                                         double largest_process);
-
- private:
-  machine_reader reader_;
-  double without_jobs_ = reader_.spare_memory().value_or(0);
-};
+// The number with which a file of the kernel's begins.
+[[nodiscard]] std::optional<double> figure_in(const std::filesystem::path& path);
+// Of getrlimit(); infinite if there is none.
+[[nodiscard]] double soft_limit(int resource);
+[[nodiscard]] std::optional<double> open_files();
 
 }  // namespace flyball::detail

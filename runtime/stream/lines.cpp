@@ -1,10 +1,8 @@
 #include <flyball/lines.hpp>
 
 #include <fcntl.h>
-#include <poll.h>
 #include <unistd.h>
 
-#include <cerrno>
 #include <functional>
 #include <istream>
 #include <optional>
@@ -19,29 +17,22 @@
 namespace flyball {
 namespace {
 
-// Waits for some bytes. Returns how many, 0 at the end, or nothing if stopped first.
+// As detail::read_some().
 using byte_reader =
     std::function<std::optional<std::size_t>(std::span<char>, const std::stop_token&)>;
 
-byte_reader descriptor_reader(int file, std::string name, std::shared_ptr<void> keep_open) {
+byte_reader descriptor_reader(int file, std::filesystem::path name,
+                              std::shared_ptr<void> keep_open) {
   return [file, name = std::move(name), keep_open = std::move(keep_open)](
-             std::span<char> into, const std::stop_token& stop) -> std::optional<std::size_t> {
-    constexpr int look_for_stop_ms = 50;
-    while (!stop.stop_requested()) {
-      pollfd wait{.fd = file, .events = POLLIN, .revents = 0};
-      if (poll(&wait, 1, look_for_stop_ms) <= 0) continue;
-      const ssize_t got = read(file, into.data(), into.size());
-      if (got >= 0) return got;
-      if (errno != EINTR && errno != EAGAIN) detail::throw_file_error("read", name);
-    }
-    return std::nullopt;
+             std::span<char> into, const std::stop_token& stop) {
+    return detail::read_some(file, into, stop, name);
   };
 }
 
 byte_reader file_reader(const std::filesystem::path& path) {
   // Without O_NONBLOCK, opening a named pipe would wait for its writer.
   const auto file = std::make_shared<detail::descriptor>(path, O_RDONLY | O_NONBLOCK);
-  return descriptor_reader(file->get(), path.string(), file);
+  return descriptor_reader(file->get(), path, file);
 }
 
 byte_reader istream_reader(std::istream& input) {

@@ -90,18 +90,17 @@ void write_all(int file, std::string_view bytes, const std::filesystem::path& pa
   }
 }
 
-descriptor scratch_file(const std::filesystem::path& folder) {
-  std::string name = folder / "flyball-XXXXXX";
-  descriptor file(::mkostemp(name.data(), O_CLOEXEC));
-  if (!file) throw_file_error("create a scratch file in", folder);
-  ::unlink(name.c_str());
-  return file;
-}
-
-std::filesystem::path scratch_folder() {
-  const char* const chosen = ::secure_getenv("TMPDIR");
-  if (chosen != nullptr && *chosen != '\0') return chosen;
-  return ::access("/var/tmp", W_OK) == 0 ? "/var/tmp" : "/tmp";
+std::optional<std::size_t> read_some(int file, std::span<char> into, const std::stop_token& stop,
+                                     const std::filesystem::path& path) {
+  constexpr int look_for_stop_ms = 50;
+  while (!stop.stop_requested()) {
+    pollfd wait{.fd = file, .events = POLLIN, .revents = 0};
+    if (::poll(&wait, 1, look_for_stop_ms) <= 0) continue;
+    const ssize_t got = ::read(file, into.data(), into.size());
+    if (got >= 0) return got;
+    if (errno != EINTR && errno != EAGAIN) throw_file_error("read", path);
+  }
+  return std::nullopt;
 }
 
 std::string read_text_file(const std::filesystem::path& path, std::size_t most_bytes) {

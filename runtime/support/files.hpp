@@ -3,6 +3,9 @@
 
 #include <cstddef>
 #include <filesystem>
+#include <optional>
+#include <span>
+#include <stop_token>
 #include <string>
 #include <string_view>
 #include <utility>
@@ -38,11 +41,10 @@ class descriptor {
 // `path` is for the error message.
 void write_all(int file, std::string_view bytes, const std::filesystem::path& path);
 
-// A file with no name in `folder`, which therefore goes when it is closed, however the process
-// ends.
-[[nodiscard]] descriptor scratch_file(const std::filesystem::path& folder);
-// $TMPDIR, or else /var/tmp, which unlike /tmp is seldom in memory.
-[[nodiscard]] std::filesystem::path scratch_folder();
+// Waits for some bytes. Returns how many, 0 at the end, or nothing if stopped first.
+[[nodiscard]] std::optional<std::size_t> read_some(int file, std::span<char> into,
+                                                   const std::stop_token& stop,
+                                                   const std::filesystem::path& path);
 
 // Decoded with decode_text(). Throws std::runtime_error beyond `most_bytes`.
 [[nodiscard]] std::string read_text_file(const std::filesystem::path& path, std::size_t most_bytes);

@@ -1,15 +1,14 @@
 // A private redis-server on loopback, with a password and an append-only file, for one test.
 #pragma once
 
-#include <netinet/in.h>
 #include <sys/prctl.h>
-#include <sys/socket.h>
 #include <sys/wait.h>
 
 #include <csignal>
 #include <optional>
 
 #include "connection.hpp"
+#include "loopback_port.hpp"
 #include "scheduler/pools.hpp"
 #include "support/files.hpp"
 
@@ -34,15 +33,6 @@ class redis_server : public scratch {
  protected:
   void SetUp() override {
     scratch::SetUp();
-    // Bound but not listening, so that no other test is given the port, even during a restart.
-    const int reuse = 1;
-    setsockopt(reserved_.get(), SOL_SOCKET, SO_REUSEADDR, &reuse, sizeof reuse);
-    sockaddr_in address{
-        .sin_family = AF_INET, .sin_port = 0, .sin_addr = {htonl(INADDR_LOOPBACK)}, .sin_zero = {}};
-    socklen_t size = sizeof address;
-    ASSERT_EQ(bind(reserved_.get(), reinterpret_cast<sockaddr*>(&address), size), 0);
-    getsockname(reserved_.get(), reinterpret_cast<sockaddr*>(&address), &size);
-    port_ = std::to_string(ntohs(address.sin_port));
     start();
   }
   void TearDown() override {
@@ -52,8 +42,9 @@ class redis_server : public scratch {
 
   void start(const std::vector<const char*>& settings = {}) {
     const std::string socket = socket_path();
+    const std::string port = port_.number();
     std::vector<const char*> words{
-        "redis-server",  "--bind",       "127.0.0.1", "--port",         port_.c_str(),
+        "redis-server",  "--bind",       "127.0.0.1", "--port",         port.c_str(),
         "--unixsocket",  socket.c_str(), "--dir",     folder().c_str(), "--logfile",
         "log",           "--save",       "",          "--appendonly",   "yes",
         "--requirepass", "p@ss/:%"};
@@ -72,14 +63,13 @@ class redis_server : public scratch {
     status_of(std::exchange(server_, 0));
   }
 
-  [[nodiscard]] std::string place() const { return "127.0.0.1:" + port_; }
+  [[nodiscard]] std::string place() const { return port_.name(); }
   [[nodiscard]] std::string socket_path() const { return folder() / "socket"; }
   [[nodiscard]] std::string url() const { return "redis://:p%40ss%2F:%25@" + place() + "/3"; }
   detail::redis_reply ask(const detail::redis_command& command) { return link_->send(command); }
 
  private:
-  detail::descriptor reserved_{socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0)};
-  std::string port_;
+  workloads::loopback_port port_;
   pid_t server_ = 0;
   std::optional<detail::redis_connection> link_;
 };

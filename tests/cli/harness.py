@@ -55,3 +55,27 @@ class CommandTest(unittest.TestCase):
             got = self.flyball(*(words.split() if isinstance(words, str) else words), **options)
             self.assertEqual((got.returncode, got.stderr.count(b"\n")), (2, 1), got.stderr)
             self.assertIn(cause.encode(), got.stderr)
+
+
+def numbers(count):
+    return b"".join(b"%d\n" % n for n in range(count))
+
+
+def shell(script):
+    """The item is $0."""
+    return ["sh", "-c", script]
+
+
+class Xargs(CommandTest):
+    def xargs(self, items, *words, status=0, **options):
+        got = self.flyball("xargs", *words, input=items, **options)
+        self.assertEqual(got.returncode, status, got.stderr)
+        return got.stdout
+
+    def begin(self, items, *words, **options):
+        (self.folder / "items").write_bytes(items)
+        return self.start("xargs", "-a", "items", *words, **options)
+
+    def read(self, name):
+        path = self.folder / name
+        return path.read_text().split() if path.exists() else []

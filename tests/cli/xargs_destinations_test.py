@@ -7,7 +7,8 @@ import time
 import unittest
 from pathlib import Path
 
-from harness import CommandTest, wait_until
+import harness
+from harness import shell, wait_until
 
 BY_LETTER = ["--by", "^[a-z]"]
 # Once the burst is used, nothing else starts while a test lasts.
@@ -19,25 +20,15 @@ def lines(items):
     return "".join(f"{item}\n" for item in items).encode()
 
 
-def shell(script):
-    """The item is $0."""
-    return ["sh", "-c", script]
+class Xargs(harness.Xargs):
+    """With lists of items, and of lines printed."""
 
-
-class Xargs(CommandTest):
     def xargs(self, items, *words, status=0):
-        got = self.flyball("xargs", *words, input=lines(items))
-        self.assertEqual(got.returncode, status, got.stderr)
-        return got.stdout.decode().splitlines()
+        return super().xargs(lines(items), *words, status=status).decode().splitlines()
 
     def begin(self, items, *words, **options):
         (self.folder / "ran").unlink(missing_ok=True)
-        (self.folder / "items").write_bytes(lines(items))
-        return self.start("xargs", "-a", "items", *words, **options)
-
-    def read(self, name):
-        path = self.folder / name
-        return path.read_text().split() if path.exists() else []
+        return super().begin(lines(items), *words, **options)
 
     def keys(self, items, *words):
         return [line.rpartition("  # ")[2] for line in self.xargs(items, "--dry-run", *words)]
@@ -93,7 +84,7 @@ class Jobs(Xargs):
         runner = self.begin(items, *BY_LETTER, *shell("case $0 in a*) exec sleep 1000;; esac; echo $0 >>ran"))
         wait_until(lambda: len(self.read("ran")) == 20)
         runner.send_signal(signal.SIGINT)
-        self.assertEqual(runner.wait(), 130)
+        self.assertEqual(runner.wait(), -signal.SIGINT)
 
     def test_a_fixed_number_bounds_all_destinations_together(self):
         self.xargs([f"{key}{n}" for n in range(3) for key in "abcdefgh"], *BY_LETTER, "-P2",
@@ -107,7 +98,7 @@ class Jobs(Xargs):
         time.sleep(0.5)
         self.assertLess(len(self.read("ran")), 300)
         runner.stdout.close()
-        self.assertEqual(runner.wait(), 141)
+        self.assertEqual(runner.wait(), -signal.SIGPIPE)
 
 
 class Rates(Xargs):
@@ -133,7 +124,7 @@ class Stopping(Xargs):
                 runner = self.begin(self.ITEMS, *words, *shell("echo $0 >>ran"))
                 wait_until(lambda: len(self.read("ran")) == 2)
                 runner.send_signal(signal.SIGINT)
-                self.assertEqual(runner.wait(5), 130)
+                self.assertEqual(runner.wait(5), -signal.SIGINT)
                 self.assertEqual(len(self.read("ran")), 2)
 
     def test_a_closed_pipe_does_not_wait_for_the_rate(self):
@@ -143,7 +134,7 @@ class Stopping(Xargs):
                 os.close(reader)
                 runner = self.begin(self.ITEMS, *words, stdout=writer)
                 os.close(writer)
-                self.assertEqual(runner.wait(5), 141)
+                self.assertEqual(runner.wait(5), -signal.SIGPIPE)
 
     def test_a_halt_lets_running_jobs_finish_and_does_not_wait_for_the_rate(self):
         job = shell("if mkdir ran 2>&-; then until [ -e ran/2 ]; do sleep 0.01; done; sleep 0.1; echo slow;"

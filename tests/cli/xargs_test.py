@@ -9,31 +9,7 @@ import subprocess
 import time
 import unittest
 
-from harness import FIXTURES, CommandTest, alive, wait_until
-
-
-def numbers(count):
-    return b"".join(b"%d\n" % n for n in range(count))
-
-
-def shell(script):
-    """The item is $0."""
-    return ["sh", "-c", script]
-
-
-class Xargs(CommandTest):
-    def xargs(self, items, *words, status=0, **options):
-        got = self.flyball("xargs", *words, input=items, **options)
-        self.assertEqual(got.returncode, status, got.stderr)
-        return got.stdout
-
-    def begin(self, items, *words, **options):
-        (self.folder / "items").write_bytes(items)
-        return self.start("xargs", "-a", "items", *words, **options)
-
-    def read(self, name):
-        path = self.folder / name
-        return path.read_text().split() if path.exists() else []
+from harness import FIXTURES, Xargs, alive, numbers, shell, wait_until
 
 
 class Arguments(Xargs):
@@ -111,6 +87,12 @@ class Output(Xargs):
         (self.folder / "go").touch()
         self.assertEqual(runner.stdout.read(), b"two\n")
 
+    def test_a_job_that_runs_alone_is_live(self):
+        script = shell("printf $0; [ $0 = a ] || until [ -e go ]; do sleep 0.01; done")
+        for items, words, early in [(b"b\nc", ["-P1"], b"b"), (b"a\nb", ["-k"], b"ab")]:
+            runner = self.begin(items, *words, *script)
+            self.assertEqual(runner.stdout.read(len(early)), early)
+
     def test_keeps_the_two_streams_apart_or_in_their_order(self):
         talk = shell("echo 1; echo 2 >&2; echo 3")
         got = self.flyball("xargs", *talk, input=b"a")
@@ -132,7 +114,7 @@ class Output(Xargs):
     def test_x5_a_full_disk_is_named_and_nothing_is_logged_as_done(self):
         def small_files():
             resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
-        self.assert_refused(["xargs", "--joblog", "log", "head", "-c", "1000000"], str(self.folder),
+        self.assert_refused(["xargs", "--joblog", "log", "--retries", "1", "head", "-c", "1000000"], str(self.folder),
                             input=b"/dev/zero", preexec_fn=small_files, env={**os.environ, "TMPDIR": str(self.folder)})
         self.assertNotIn("exit", self.read("log"))
         with open("/dev/full", "wb") as full:
@@ -144,7 +126,7 @@ class Output(Xargs):
         runner = self.begin(numbers(100_000))
         runner.stdout.readline()
         runner.stdout.close()
-        self.assertEqual((runner.wait(), runner.stderr.read()), (141, b""))
+        self.assertEqual((runner.wait(), runner.stderr.read()), (-signal.SIGPIPE, b""))
 
     def test_shows_progress_on_a_terminal(self):
         ours, theirs = pty.openpty()
@@ -170,6 +152,24 @@ class Failures(Xargs):
     def test_halt_starts_nothing_after_a_failure(self):
         script = shell("echo $0; [ $0 != 3 ]")
         self.assertEqual(self.xargs(numbers(500), "--halt", "-P1", *script, status=123), numbers(4))
+
+    def test_some_statuses_are_answers(self):
+        run = ["--ok-status", "1,3-4", "--ok-status=255", "--joblog", "log", "--resume", *shell("echo $0; exit $0")]
+        self.assertEqual(self.xargs(b"0\n255\n1\n4\n", "-k", "--halt", *run), b"0\n255\n1\n4\n")
+        self.assertEqual(self.xargs(b"0\n255\n1\n4\n2\n", *run, status=123), b"2\n")
+        for bad in ("", "1,", "256", "4-3", "one"):
+            self.assert_refused(["xargs", "--ok-status", bad], "--ok-status")
+
+    def test_the_first_failed_items_are_named_at_the_end(self):
+        got = self.flyball("xargs", *shell("[ $0 = 1 ]"), input=b"a\x1bb\n" + numbers(20))
+        self.assertEqual(got.stderr.splitlines()[-1], rb"flyball: 20 items failed: a\x1bb, 0, 2, 3, 4, and 15 more")
+
+    def test_255_ends_the_run_only_once_the_retries_are_spent(self):
+        once = shell("mkdir s$0 2>&- && exit 255; echo $0")
+        self.assertEqual(self.xargs(numbers(6), "-k", "--retries", "1", *once), numbers(6))
+        for sizing in (["-P2"], ["--max-jobs", "2"]):
+            self.xargs(numbers(10_000), *sizing, "--retries", "1", *shell("echo >>ran $0; [ $0 != 0 ] || exit 255; sleep 0.01"), status=124)
+            self.assertLess(len(self.read("ran")), 10_000)
 
     def test_retries_print_only_the_last_attempt(self):
         script = shell("echo >>n$0; wc -l <n$0; [ $(wc -l <n$0) -ge $0 ]")
@@ -197,7 +197,7 @@ class Failures(Xargs):
         wait_until(lambda: len(self.read("heard")) == 3)
         runner.send_signal(signal.SIGINT)
         self.assertEqual(runner.communicate()[0], b"early 0\nearly 1\nearly 2\n")
-        self.assertEqual((runner.returncode, len(self.read("ready"))), (130, 3))
+        self.assertEqual((runner.returncode, len(self.read("ready"))), (-signal.SIGINT, 3))
         wait_until(lambda: not any(map(alive, self.read("pids"))))
 
     def test_sigterm_does_not_wait_for_input(self):
@@ -205,7 +205,7 @@ class Failures(Xargs):
         runner.stdin.write(b"a\n")
         runner.stdout.readline()
         runner.terminate()
-        self.assertEqual(runner.wait(), 143)
+        self.assertEqual(runner.wait(), -signal.SIGTERM)
 
 
 class Resume(Xargs):
@@ -232,6 +232,21 @@ class Resume(Xargs):
         self.assert_refused("xargs --joblog log --resume", "item 2 is not", input=b"a\n=b\t\xfe\nmore\n")
         self.assert_refused("xargs --joblog log --resume", "has 1 items", input=b"a\n")
         self.assertNotIn("\t=", (self.folder / "log").read_text())
+
+    def test_by_text_a_list_may_shrink_and_change_its_order(self):
+        run = ["-k", "--joblog", "log", "--resume-by-text", *shell("echo $0; [ $0 != bad ]")]
+        self.xargs(b"a\nbad\n=c\n", *run, status=123)
+        self.assertEqual(self.xargs(b"new\n=c\nbad\n=c\n", *run, status=123), b"new\nbad\n=c\n")
+        self.assertEqual(self.xargs(b"new\n", *run), b"")
+
+    def test_job_numbers_and_lines_of_words_are_kept(self):
+        run = ["-k", "--joblog", "log", "--resume"]
+        self.xargs(b"a\nb\n", *run, "test", "{}", "=", "b", status=123)
+        self.assertEqual(self.xargs(b"a\nb\nc\n", *run, "echo", "{#}{}"), b"1a\n3c\n")
+        self.assert_refused("xargs --joblog log --resume -n2 echo {#}", "{#}")
+        run = ["-L1", "--joblog", "pairs", "--resume-by-text"]
+        self.xargs(b"a to\n", *run)
+        self.assertEqual(self.xargs(b"b to\na to\n", *run), b"b to\n")
 
     def test_opens_version_1_however_it_was_saved(self):
         text = (FIXTURES / "joblog-v1.tsv").read_text()
@@ -309,7 +324,7 @@ class Redis(Xargs):
         runner = self.start("xargs", *queue, *shell("echo $0 >>held; exec sleep 1000"))
         wait_until(lambda: self.read("held"))
         runner.send_signal(signal.SIGINT)
-        self.assertEqual(runner.wait(), 130)
+        self.assertEqual(runner.wait(), -signal.SIGINT)
         self.assertEqual(sorted(self.xargs(b"", *queue).split()), numbers(9).split())
 
 

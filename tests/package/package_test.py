@@ -59,6 +59,8 @@ class Package(unittest.TestCase):
         for number in range(len(blocks)):
             run(self.folder / f"build/doc{number}", cwd=self.folder)
         self.assertRegex(run(prefix / "bin/flyball", "--version"), r"^\d+\.\d+")
+        self.assertIn(".TH FLYBALL", (prefix / "share/man/man1/flyball.1").read_text())
+        run("bash", "-n", prefix / "share/bash-completion/completions/flyball")
 
     def test_pkg_config(self):
         path = next(self.install().glob("**/flyball.pc"))

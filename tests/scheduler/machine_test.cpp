@@ -2,48 +2,13 @@
 
 #include <fcntl.h>
 
-#include "helpers.hpp"
+#include "scheduler/fake_machine.hpp"
 #include "support/files.hpp"
 
 namespace flyball::test {
 namespace {
 
-constexpr double mebibyte = 1 << 20;
-
-class Machine : public scratch {
- protected:
-  void leave_free(int mib) {
-    write("proc/meminfo", "MemTotal: 1 kB\nMemAvailable: " + std::to_string(1024 * mib) + " kB\n");
-  }
-  void join_cgroup() {
-    write("proc/self/mountinfo", "1 1 0:1 / /cg rw - cgroup2 cgroup2 rw\n");
-    write("proc/self/cgroup", "0::/job\n");
-  }
-};
-
-TEST_F(Machine, JobsFitByWhatRunningOnesTakeOrEndedOnesTook) {
-  leave_free(1000);
-  detail::memory_gauge gauge(folder());
-  leave_free(800);
-  EXPECT_EQ(gauge.jobs_that_fit(2, 0), 8);
-  EXPECT_EQ(gauge.jobs_that_fit(2, 400 * mebibyte), 2);
-  leave_free(50);
-  EXPECT_LT(gauge.jobs_that_fit(8, 0), 8);
-  EXPECT_EQ(gauge.jobs_that_fit(1, 1e12), 1);
-}
-
-TEST_F(Machine, ACgroupBoundsMemoryAndProcesses) {
-  leave_free(100'000);
-  join_cgroup();
-  write("cg/memory.max", "max");
-  write("cg/job/memory.max", std::to_string(600 << 20));
-  write("cg/job/memory.current", std::to_string(300 << 20));
-  write("cg/job/memory.stat", "anon 1\ninactive_file " + std::to_string(200 << 20));
-  EXPECT_EQ(detail::memory_gauge(folder()).jobs_that_fit(0, 100 * mebibyte), 4);
-  write("cg/pids.max", "66");
-  write("cg/pids.current", "10");
-  EXPECT_EQ(detail::room_for_jobs(folder()), 10);
-}
+using Machine = fake_machine;
 
 TEST_F(Machine, CountsMemoryHighAndTakesTheFileCacheAsFree) {
   join_cgroup();
@@ -88,10 +53,6 @@ TEST_F(Machine, CountsOpenFiles) {
   const double before = reader.read().back().value().used;
   const detail::descriptor file("/dev/null", O_RDONLY);
   EXPECT_EQ(reader.read().back().value().used, before + 1);
-}
-
-TEST_F(Machine, UnknownMemorySetsNoBound) {
-  EXPECT_EQ(detail::memory_gauge(folder()).jobs_that_fit(1, 1), std::nullopt);
 }
 
 }  // namespace

@@ -1,7 +1,6 @@
 // A small HTTP server on loopback that sometimes stalls and can be killed, and a client for it.
 #pragma once
 
-#include <netinet/in.h>
 #include <poll.h>
 #include <sys/eventfd.h>
 #include <sys/socket.h>
@@ -19,6 +18,7 @@
 #include <thread>
 #include <vector>
 
+#include "loopback_port.hpp"
 #include "support/files.hpp"
 
 namespace flyball::test {
@@ -34,14 +34,6 @@ class http_replica {
  public:
   explicit http_replica(replica_habits habits) : habits_(habits), random_(habits.seed) {
     constexpr int handlers = 24;
-    socklen_t size = sizeof address_;
-    for (const int one : {placeholder_.get(), listener_.get()}) {
-      const int on = 1;
-      ::setsockopt(one, SOL_SOCKET, SO_REUSEPORT, &on, sizeof on);
-      if (::bind(one, address(), size) != 0) throw std::runtime_error("cannot bind");
-      ::getsockname(one, reinterpret_cast<sockaddr*>(&address_), &size);
-    }
-    ::listen(listener_.get(), SOMAXCONN);
     for (int i = 0; i < handlers; ++i) handlers_.emplace_back([this] { serve(); });
   }
   http_replica(const http_replica&) = delete;
@@ -59,8 +51,7 @@ class http_replica {
 
   // The body, which is "prompt" or "stalled". Throws if there is none, as when asked to stop.
   [[nodiscard]] std::string get(const std::stop_token& stop) const {
-    const detail::descriptor link = stream();
-    if (::connect(link.get(), address(), sizeof address_) != 0) throw std::runtime_error("refused");
+    const detail::descriptor link = port_.connect();
     const std::stop_callback hang_up(stop, [&link] { ::shutdown(link.get(), SHUT_RDWR); });
     send(link, "GET / HTTP/1.0\r\n\r\n");
     const std::string reply = receive(link, ".");
@@ -70,9 +61,6 @@ class http_replica {
   }
 
  private:
-  static detail::descriptor stream() {
-    return detail::descriptor(::socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0));
-  }
   static void send(const detail::descriptor& link, const std::string& text) {
     ::send(link.get(), text.data(), text.size(), MSG_NOSIGNAL);
   }
@@ -85,9 +73,6 @@ class http_replica {
       text.append(block.data(), static_cast<std::size_t>(got));
     }
     return text;
-  }
-  [[nodiscard]] const sockaddr* address() const {
-    return reinterpret_cast<const sockaddr*>(&address_);
   }
 
   void serve() {
@@ -113,11 +98,8 @@ class http_replica {
   std::mutex mutex_;
   std::mt19937 random_;
   std::atomic<int> served_{0};
-  sockaddr_in address_{
-      .sin_family = AF_INET, .sin_port = 0, .sin_addr = {htonl(INADDR_LOOPBACK)}, .sin_zero = {}};
-  // Keeps the port after kill(), so that no other program's server can be reached there.
-  detail::descriptor placeholder_ = stream();
-  detail::descriptor listener_ = stream();
+  workloads::loopback_port port_;
+  detail::descriptor listener_ = port_.listen();
   detail::descriptor killed_{::eventfd(0, EFD_CLOEXEC)};
   std::vector<std::jthread> handlers_;
 };

@@ -1,6 +1,5 @@
 #include <flyball/liveness.hpp>
 
-#include <netinet/in.h>
 #include <sys/resource.h>
 #include <sys/socket.h>
 
@@ -8,41 +7,22 @@
 
 #include <flyball/replicas.hpp>
 
+#include "loopback_port.hpp"
 #include "scheduler/pools.hpp"
 #include "support/files.hpp"
 
 namespace flyball::test {
 namespace {
 
-// Keeps its port while it is down, so that no other program can be probed in its place.
 class killable_server {
  public:
-  killable_server() : keeper_(bound()) {
-    socklen_t size = sizeof(address_);
-    getsockname(keeper_.get(), reinterpret_cast<sockaddr*>(&address_), &size);
-    start();
-  }
-  [[nodiscard]] std::string name() const {
-    return "127.0.0.1:" + std::to_string(ntohs(address_.sin_port));
-  }
-  void start() {
-    listener_ = bound();
-    EXPECT_EQ(listen(listener_.get(), SOMAXCONN), 0);
-  }
+  [[nodiscard]] std::string name() const { return port_.name(); }
+  void start() { listener_ = port_.listen(); }
   void kill() { listener_ = {}; }
 
  private:
-  detail::descriptor bound() {
-    detail::descriptor made(socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0));
-    const int yes = 1;
-    setsockopt(made.get(), SOL_SOCKET, SO_REUSEADDR, &yes, sizeof(yes));
-    EXPECT_EQ(bind(made.get(), reinterpret_cast<sockaddr*>(&address_), sizeof(address_)), 0);
-    return made;
-  }
-
-  sockaddr_in address_{AF_INET, 0, {htonl(INADDR_LOOPBACK)}, {}};
-  detail::descriptor keeper_;
-  detail::descriptor listener_;
+  workloads::loopback_port port_;
+  detail::descriptor listener_ = port_.listen();
 };
 
 class liveness_log {
