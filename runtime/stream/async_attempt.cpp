@@ -15,7 +15,7 @@ bool async_attempt::begin(attempt_runner& runner, event& job) noexcept {
   if (attempt == nullptr) return false;
   runner.owner().destinations().detach(run, attempt->slot_);
   self.frame().booked = true;
-  attempt->of_handler_ = runner.call(job, *job.stop, handle(attempt));
+  attempt->of_handler_ = runner.call(job, runner.stop_of(job), handle(attempt));
   attempt->handler_heeds_stop_ = self.frame().heeds_stop;
   run.slot = nullptr;
   attempt->release();
@@ -37,7 +37,7 @@ void async_attempt::set_weight(double weight) noexcept {
 
 std::stop_token async_attempt::stop_token() noexcept {
   heeds_stop_ = true;
-  return *job_->stop;
+  return runner_->stop_of(*job_);
 }
 
 // A handler that has failed has most likely dropped its completion, so its error comes first.

@@ -114,8 +114,10 @@ void attempt_runner::run(event& job) noexcept {
   self.frame().part_of = this;
   attempt_end how = attempt_end::abandoned;
   if (job.retry) job.retry->latest.began = clock::now();
-  job.stop = job.lease != nullptr ? &job.lease->token() : &stop_;
-  job.scope = job.lease != nullptr ? job.lease->scope() : scope_;
+  if (job.lease != nullptr) {
+    job.stop = &job.lease->token();
+    job.scope = job.lease->scope();
+  }
   if (!signals_->halted.load(std::memory_order_relaxed) && !job.has_any_withdrawn()) {
     if (!plan_->asynchronous) {
       how = call_and_wait(job);
@@ -143,7 +145,7 @@ attempt_end attempt_runner::call_and_wait(event& job) {
     job.stop = &of_batch.emplace(job).token();
     job.scope = worker::current()->new_scope();
   }
-  return plan_->restart ? call_with_restarts(job) : call(job, *job.stop);
+  return plan_->restart ? call_with_restarts(job) : call(job, stop_of(job));
 }
 
 // All on one thread, as the attempts share the event, and the tuner counts its whole time.
@@ -160,7 +162,7 @@ attempt_end attempt_runner::call_with_restarts(event& job) {
   };
   const auto [begun, concluded] = restart_in_place(
       1 + most_restarts, std::make_unique<restart_rules>(plan_->restart, budget_, false), attempt,
-      *job.stop);
+      stop_of(job));
   job.restarts = static_cast<std::uint8_t>(std::max<std::size_t>(begun, 1) - 1);
   if (!concluded) return attempt_end::abandoned;
   self.frame().booked = true;
@@ -186,7 +188,7 @@ attempt_end attempt_runner::call(event& job, const std::stop_token& stop,
                                  open_attempt::handle later) {
   task_frame& frame = worker::current()->frame();
   frame.stop = &stop;
-  if (&stop == job.stop) frame.scope = job.scope;
+  if (&stop == &stop_of(job)) frame.scope = job.lease != nullptr ? job.scope : scope_;
   bool threw = false;
   try {
     handle(job, later);
@@ -206,7 +208,7 @@ attempt_end attempt_runner::call(event& job, const std::stop_token& stop,
 // After an error or a lease's end, a handler that never looked at its token has done all its work.
 bool attempt_runner::is_called_off(const event& job, bool heeds_stop) const {
   return signals_->is_cancelled() || owner_->stopped() ||
-         (heeds_stop && job.stop->stop_requested()) || (job.error && means_shutdown(job.error));
+         (heeds_stop && stop_of(job).stop_requested()) || (job.error && means_shutdown(job.error));
 }
 
 attempt_end attempt_runner::judge(event& job, outcome result) {

@@ -46,6 +46,9 @@ class alignas(cache_line) attempt_runner {
   // Runs a queued job inside the worker's present task. Returns whether there was one.
   bool run_queued(worker& self);
 
+  [[nodiscard]] const std::stop_token& stop_of(const event& job) const {
+    return job.lease != nullptr ? *job.stop : stop_;
+  }
   // Calls the handler, which is given `later` if it is asynchronous.
   [[nodiscard]] attempt_end call(event& job, const std::stop_token& stop,
                                  open_attempt::handle later = nullptr);

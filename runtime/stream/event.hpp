@@ -95,7 +95,7 @@ struct event {
   bool errors_are_own = false;  // each event of the job has its own, or has succeeded
   std::array<box, 2> boxes;
   lease_link* lease = nullptr;
-  // For its present attempt, and all that that cancels.
+  // With a lease: for its present attempt, and all that that cancels.
   const std::stop_token* stop = nullptr;
   scope_id scope = scope_id::none;
 
