@@ -1,5 +1,5 @@
-// A pool as a limiter's timer. It uses the timer thread and errands, so the queue, the limit and
-// the tuner neither delay it nor see it.
+// A pool as a limiter's timer. It uses the timer thread and background jobs, so the queue, the
+// limit and the tuner neither delay it nor see it.
 #include <functional>
 #include <memory>
 #include <utility>
@@ -18,7 +18,7 @@ class limiter_alarm final : public alarm {
 
   // A callback may wait for anything, also for the timer.
   void ring() noexcept override {
-    owner_->errands().send(task(std::move(wake_)), errand_kind::waiting);
+    owner_->background().send(task(std::move(wake_)), background_kind::waiting);
   }
 
  private:

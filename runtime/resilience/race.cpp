@@ -417,7 +417,7 @@ void race::decide(lock guard, verdict reached) {
   handover();
   owner_->timers().clear(*this);
   if (!on_timer_thread()) {
-    const presence present(*owner_->errors());
+    const pool_entry present(*owner_->errors());
     rest.stop_losers();
     rest.body = nullptr;
     rest.settle();

@@ -86,8 +86,8 @@ class timed_resource_store final : public resource_store,
   // Closing may block, which the timer thread must not.
   void ring() noexcept override {
     if (owner_->workers().count().closed()) return;
-    owner_->errands().send(task([self = shared_from_this()] { self->close_expired(); }),
-                           errand_kind::waiting);
+    owner_->background().send(task([self = shared_from_this()] { self->close_expired(); }),
+                              background_kind::waiting);
   }
 
  private:

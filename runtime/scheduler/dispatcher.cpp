@@ -42,7 +42,7 @@ dispatcher::dispatcher(scheduler& owner, std::size_t cores)
 // What can be refused is started before anything is accepted.
 void dispatcher::prepare() {
   owner_->require_same_process();
-  const census now = owner_->workers().count();
+  const worker_counts now = owner_->workers().count();
   if (in_use() || now.stopped() || (now.closed() && !owner_->is_within())) return;
   owner_->timers().start();
   if (!now.staffed()) owner_->workers().staff();
@@ -63,7 +63,7 @@ void dispatcher::post(task&& work, const destination& where, const void* whole, 
   // First, so that a drain either waits for the task or is seen here.
   hold_pool(true);
   try {
-    const census now = owner_->workers().count();
+    const worker_counts now = owner_->workers().count();
     if (now.stopped() || (now.closed() && !owner_->is_within())) throw pool_closed();
     // Children go first, or every parent would start and then wait for them.
     const bool is_child = how == entry::waits_for_room && whole != nullptr && self != nullptr &&
@@ -121,7 +121,7 @@ void dispatcher::await_room(lock& guard) {
 // which feed one another cannot hang.
 void dispatcher::await_room_in_own_task(lock& guard) {
   using namespace std::chrono_literals;
-  const crew& workers = owner_->workers();
+  const worker_set& workers = owner_->workers();
   if (jammed_at_ == departed_ || !workers.has_others() || owner_->task_awaits_room().exchange(true))
     return;
   guard.unlock();

@@ -4,7 +4,7 @@
 // queued, while any task may start. So `max_threads` bounds them, and each is counted against its
 // limit and the rates at the moment at which it really starts.
 //
-// The mutex is taken before the crew's, and users' code never runs under it.
+// The mutex is taken before the worker set's, and users' code never runs under it.
 #pragma once
 
 #include <atomic>

@@ -27,7 +27,7 @@ void error_box::report(std::exception_ptr error) noexcept {
     pool->notices().send(task([self = shared_from_this(), error] { self->report(error); }));
     return;
   }
-  const presence present(*this);
+  const pool_entry present(*this);
   std::unique_lock guard(mutex_);
   if (closed_) {
     guard.unlock();
@@ -53,7 +53,7 @@ void error_box::warn(std::string_view message) noexcept {
         task([self = shared_from_this(), text = std::string(message)] { self->warn(text); }));
     return;
   }
-  const presence present(*this);
+  const pool_entry present(*this);
   constexpr std::string_view prefix = "flyball: ";
   if (message.starts_with(prefix)) message.remove_prefix(prefix.size());
   std::unique_lock guard(mutex_);

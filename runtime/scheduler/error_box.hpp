@@ -38,7 +38,7 @@ class error_box : public std::enable_shared_from_this<error_box> {
   explicit error_box(const options& settings)
       : name_(settings.name), on_error_(settings.on_error), on_warning_(settings.on_warning) {}
 
-  // On a timer thread, these two leave the work to an errand.
+  // On a timer thread, these two leave the work to a background job.
   void report(std::exception_ptr error) noexcept;
   void warn(std::string_view message) noexcept;
   // Throws the first error since the last call, if there was one.

@@ -25,7 +25,7 @@ guest_visit::~guest_visit() {
   worker::current() = home_;
 }
 
-// Of the whole process. Its mutex is taken before any crew's.
+// Of the whole process. Its mutex is taken before any worker set's.
 class foreign_wait::register_of_waits {
  public:
   using waits = std::vector<const foreign_wait*>;

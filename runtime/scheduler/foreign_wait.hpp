@@ -10,7 +10,7 @@
 #include <flyball/detail/awaited.hpp>
 #include <flyball/detail/pinned.hpp>
 
-#include "scheduler/presence.hpp"
+#include "scheduler/pool_entry.hpp"
 #include "scheduler/spin.hpp"
 
 namespace flyball::detail {
@@ -26,7 +26,7 @@ class guest_visit : pinned {
  private:
   worker* guest_;
   worker* home_;
-  presence present_;
+  pool_entry present_;
 };
 
 struct wait_terms {

@@ -68,7 +68,7 @@ class continuation final : public future_listener,
 
   void send_aside(scheduler& pool) noexcept {
     pool.resume_aside(task([self = shared_from_this(), &pool] {
-      // The timer thread runs errands while the system refuses threads.
+      // The timer thread runs background jobs while the system refuses threads.
       if (role_of_this_thread() == thread_role::timer && self->leave_timer_thread(pool)) return;
       const scheduler* const outer = std::exchange(scheduler::resuming_for(), &pool);
       self->resume();
@@ -78,7 +78,7 @@ class continuation final : public future_listener,
 
   [[nodiscard]] bool leave_timer_thread(scheduler& pool) {
     return post_to(pool) ||
-           pool.errands().send(task(entry(shared_from_this(), pool)), errand_kind::waiting);
+           pool.background().send(task(entry(shared_from_this(), pool)), background_kind::waiting);
   }
 
   std::atomic<std::coroutine_handle<>> caller_;

@@ -257,7 +257,7 @@ bool future_core::cancel_as(fate how) noexcept {
   if (!is(of_race | destined) && how == fate::cancelled) pool->queue().count_spent(1);
   if (is(destined) && how == fate::cancelled) pool->destinations().cancel(whole());
   handover();
-  const presence present(*pool->errors());
+  const pool_entry present(*pool->errors());
   finish();
   pool->tidy();
   return true;

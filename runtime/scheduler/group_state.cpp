@@ -268,7 +268,7 @@ void group_state::cancel_as(loss why) noexcept {
   // The waiter may be done with both as soon as the last task has gone.
   const auto self = shared_from_this();
   const auto pool = owner_->shared_from_this();
-  const presence present(*pool->errors());
+  const pool_entry present(*pool->errors());
   mark_cancelled(why);
   handover();
   discard_all(why);

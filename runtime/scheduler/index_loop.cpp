@@ -80,7 +80,7 @@ class index_loop {
       return;
     }
     task_frame* const waiter = self.frame().outer;
-    const crew& workers = group_->owner().workers();
+    const worker_set& workers = group_->owner().workers();
     for (std::size_t index = first; index < part->end;
          index = part->next.fetch_add(1, std::memory_order_relaxed)) {
       self.frame() = {.outer = waiter};

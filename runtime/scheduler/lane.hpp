@@ -127,7 +127,7 @@ class lane : pinned {
   [[nodiscard]] bool has_forks() const { return !back_.forks.empty(); }
   // In this order, as a fork joins the line before it leaves the stack.
   [[nodiscard]] bool has_work() const { return has_forks() || !empty(); }
-  // Also true during a post. See the wake-up protocol in crew.hpp.
+  // Also true during a post. See the wake-up protocol in worker_set.hpp.
   [[nodiscard]] bool may_have_work() const { return back_.lock.held() || has_work(); }
 
   // Tasks that move between lanes do not change these, so their sums over all lanes are exact.

@@ -8,7 +8,7 @@
 
 namespace flyball::detail {
 
-// All of it is sequentially consistent, as add() is the first step of a post; see crew.hpp.
+// All of it is sequentially consistent, as add() is the first step of a post; see worker_set.hpp.
 class lane_set {
  public:
   static constexpr unsigned word_bits = 64;

@@ -53,7 +53,7 @@ void offloaded_call::cancel() noexcept {
   owner->count_cancelled(1);
   owner->queue().count_spent(1);
   handover();
-  const presence present(*owner->errors());
+  const pool_entry present(*owner->errors());
   finish(std::make_exception_ptr(task_cancelled()));
   owner->tidy();
 }

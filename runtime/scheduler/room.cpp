@@ -70,7 +70,7 @@ void room_gauge::follow(const observation& seen, headcount present, std::size_t 
 
 void room_gauge::start_window() {
   window_ = {};
-  for (allowance& one : allowances_) one.start_window();
+  for (task_footprint& one : footprints_) one.start_window();
 }
 
 // Whether every slot has seen a task end, or `patience` is over.
@@ -92,7 +92,7 @@ void room_gauge::take_reading() {
   if (!read_) read_ = reader_under("/", stack_size_);
   const machine_reader::readings found = read_();
   for (std::size_t i = 0; i < found.size(); ++i) {
-    allowance& one = allowances_.at(i);
+    task_footprint& one = footprints_.at(i);
     if (!found.at(i)) {
       one.lift();
       continue;
@@ -116,7 +116,7 @@ bool room_gauge::review_is_due() const {
 void room_gauge::review(std::size_t least) {
   // How long a bound may outlive its cause.
   constexpr seconds last_review = 4s;
-  const bool stands = allowances_.at(tightest_).review(static_cast<double>(tasks_), limit_ > least);
+  const bool stands = footprints_.at(tightest_).review(static_cast<double>(tasks_), limit_ > least);
   review_after_ = stands ? std::min(2 * review_after_, last_review) : first_review;
   start_window();
   take_reading();
@@ -128,10 +128,10 @@ void room_gauge::review(std::size_t least) {
 }
 
 void room_gauge::find_fit(headcount present) {
-  double fit = crew::most_threads;
+  double fit = worker_set::most_threads;
   bool shrink = false;
-  for (std::size_t i = 0; i < allowances_.size(); ++i) {
-    const allowance& one = allowances_.at(i);
+  for (std::size_t i = 0; i < footprints_.size(); ++i) {
+    const task_footprint& one = footprints_.at(i);
     shrink = shrink || one.wants_fewer();
     const double own = one.fit(static_cast<double>(tasks_),
                                static_cast<double>(std::max(present.threads, tasks_))) -

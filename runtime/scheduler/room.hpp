@@ -14,8 +14,8 @@
 
 #include <flyball/observation.hpp>
 
-#include "scheduler/allowance.hpp"
 #include "scheduler/machine.hpp"
+#include "scheduler/task_footprint.hpp"
 
 namespace flyball {
 class pool;
@@ -72,9 +72,9 @@ class room_gauge {
   std::function<void(std::string_view)> warn_;  // empty once it has been used
   std::size_t stack_size_;
   reader read_;
-  std::array<allowance, machine_reader::resources.size()> allowances_{
-      allowance(guessed_bytes), allowance(guessed_bytes), allowance(guessed_bytes),
-      allowance(guessed_files)};
+  std::array<task_footprint, machine_reader::resources.size()> footprints_{
+      task_footprint(guessed_bytes), task_footprint(guessed_bytes), task_footprint(guessed_bytes),
+      task_footprint(guessed_files)};
 
   std::size_t limit_ = 0;
   seconds at_limit_{0};

@@ -40,7 +40,7 @@ auto ready_made(task& work) {
 }
 
 // While the pool drains, what it has accepted may still lead to more.
-void check_open(census now, bool from_within) {
+void check_open(worker_counts now, bool from_within) {
   if (now.closed() && (!from_within || now.stopped())) throw pool_closed();
 }
 
@@ -66,13 +66,13 @@ scheduler::scheduler(options settings)
       errors_(std::make_shared<error_box>(settings_)),
       rate_(settings_.rate, "rate"),
       timers_(*this),
-      errands_(*this),
+      background_(*this),
       notices_(*this, 1),
       conclusions_(*this, loose_ends_at_once),
       disposals_(*this, loose_ends_at_once),
       resumptions_(*this, loose_ends_at_once),
       queue_(settings_.queue_capacity, cores_, neighbourhoods::of_this_machine()),
-      crew_(*this, settings_, cores_),
+      workers_(*this, settings_, cores_),
       tuner_(*this, cores_),
       dispatcher_(*this, cores_) {
   require(settings_.queue_capacity >= 1, "queue_capacity must be at least 1");
@@ -81,7 +81,7 @@ scheduler::scheduler(options settings)
 system_thread scheduler::start_thread(thread_role role, const std::string& name_suffix,
                                       std::function<void()> body) {
   return threads_.start(role, name_suffix, [keep = shared_from_this(), run = std::move(body)] {
-    const presence present(*keep->errors_);
+    const pool_entry present(*keep->errors_);
     run();
   });
 }
@@ -99,7 +99,7 @@ inline lane& scheduler::lane_of_caller(priority level) {
 template <class Make>
 inline bool scheduler::post_in_service(const Make& work, lane& target,
                                        std::unique_lock<spin_lock> end, bool may_exceed) {
-  const census now = crew_.count();
+  const worker_counts now = workers_.count();
   if (!now.in_service() || !target.find_credit(may_exceed)) [[unlikely]]
     return false;
   target.post(work());
@@ -144,7 +144,7 @@ void scheduler::wake_after_post(std::unique_lock<spin_lock> end) {
   const std::shared_ptr<scheduler> keep = own_worker() == nullptr ? shared_from_this() : nullptr;
   end.unlock();
   handover();
-  crew_.wake_one();
+  workers_.wake_one();
 }
 
 bool scheduler::post_with_care(task&& work, lane& target, when_full policy,
@@ -155,7 +155,7 @@ bool scheduler::post_with_care(task&& work, lane& target, when_full policy,
   std::shared_ptr<scheduler> keep;
   for (bool exceeds = policy >= when_full::exceed;;) {
     std::unique_lock end(target.back_lock());
-    const census now = crew_.count();
+    const worker_counts now = workers_.count();
     check_open(now, from_within);
     if (now.staffed() && target.find_credit(exceeds)) {
       target.post(std::move(work));
@@ -165,7 +165,7 @@ bool scheduler::post_with_care(task&& work, lane& target, when_full policy,
     keep = shared_from_this();
     end.unlock();
     if (!now.staffed()) {
-      crew_.staff();
+      workers_.staff();
       continue;
     }
     if (queue_.admit(target)) continue;
@@ -180,7 +180,7 @@ bool scheduler::post_with_care(task&& work, lane& target, when_full policy,
 // Of some size for a task, so that tasks feeding on one another do not crawl.
 void scheduler::grant_overdraft(lane& target) {
   constexpr std::uint64_t overdraft = 256;
-  if (worker* const self = own_worker(); self != nullptr && crew_.has_others())
+  if (worker* const self = own_worker(); self != nullptr && workers_.has_others())
     self->reader().depth_first = 16 * overdraft;
   const std::lock_guard end(target.back_lock());
   target.grant(worker::current() != nullptr ? overdraft : 1);
@@ -189,7 +189,7 @@ void scheduler::grant_overdraft(lane& target) {
 bool scheduler::wait_for_credit(lane& target, clock::time_point deadline) {
   if (own_worker() != nullptr) return wait_for_credit_in_own_task(target, deadline);
   const thread_role role = role_of_this_thread();
-  if (role == thread_role::timer || role == thread_role::errand) return false;
+  if (role == thread_role::timer || role == thread_role::background) return false;
   worker* const poster = worker::current();
   const foreign_wait waiting(*this, {.timed = deadline != clock::time_point::max()});
   for (clock::duration backoff{0}; clock::now() < deadline;) {
@@ -204,7 +204,8 @@ bool scheduler::wait_for_credit(lane& target, clock::time_point deadline) {
 // One task at a time may wait for room, with a stand-in, and only while the queue moves. That keeps
 // memory flat behind a task that feeds the pool, and cannot hang when tasks feed on one another.
 bool scheduler::wait_for_credit_in_own_task(lane& target, clock::time_point deadline) {
-  if (jammed_at_ == queue_.departed() || !crew_.has_others() || task_awaits_room_.exchange(true)) {
+  if (jammed_at_ == queue_.departed() || !workers_.has_others() ||
+      task_awaits_room_.exchange(true)) {
     return false;
   }
   const blocking_scope waiting;
@@ -215,7 +216,7 @@ bool scheduler::wait_for_credit_in_own_task(lane& target, clock::time_point dead
                                    !self.is_asked_to_stop() && !dispatcher_.is_jammed() &&
                                    !queue_.await_room(give_up, backoff);) {
     admitted = queue_.admit(target);
-    if (crew_.is_held()) give_up = std::min(deadline, clock::now() + 1s);
+    if (workers_.is_held()) give_up = std::min(deadline, clock::now() + 1s);
   }
   if (!admitted && give_up < deadline) jammed_at_ = queue_.departed();
   task_awaits_room_ = false;
@@ -227,14 +228,14 @@ lane* scheduler::reserve(seconds timeout, priority level) {
   std::optional<clock::time_point> deadline;
   for (clock::duration backoff{0};;) {
     std::unique_lock end(target.back_lock());
-    const census now = crew_.count();
+    const worker_counts now = workers_.count();
     check_open(now, is_within());
     if (now.staffed() && target.has_credit()) [[likely]] {
       target.take_credit();
       return &target;
     }
     end.unlock();
-    if (!now.staffed()) crew_.staff();
+    if (!now.staffed()) workers_.staff();
     if (queue_.admit(target)) continue;
     if (!(timeout > seconds(0))) return nullptr;
     if (!deadline) deadline = deadline_after(timeout);
@@ -267,14 +268,14 @@ void scheduler::destroy_aside(task&& remains) {
   send_loose_end(disposals_, task([gone = std::move(remains)]() mutable { gone.reset(); }));
 }
 
-void scheduler::send_loose_end(errand_line& line, task&& work) {
-  task errand([this, last = std::move(work)]() mutable {
+void scheduler::send_loose_end(background_queue& line, task&& work) {
+  task wrapped([this, last = std::move(work)]() mutable {
     const loose_end under_way(*this, std::adopt_lock);
     task mine = std::move(last);
     mine();
   });
-  crew_.add_loose_end();
-  line.send(std::move(errand));
+  workers_.add_loose_end();
+  line.send(std::move(wrapped));
 }
 
 bool scheduler::wait_until(clock::time_point deadline) {
@@ -286,7 +287,7 @@ bool scheduler::wait_until(clock::time_point deadline) {
   if (stopped()) empty_queue();
   foreign_wait waiting(*this, {.needs = this, .timed = deadline != clock::time_point::max()});
   const bool in_task = worker::current() != nullptr;
-  while (!crew_.await_idle(in_task ? std::min(deadline, waiting.next_look()) : deadline)) {
+  while (!workers_.await_idle(in_task ? std::min(deadline, waiting.next_look()) : deadline)) {
     if (clock::now() >= deadline) return false;
     if (deadline == clock::time_point::max() && waiting.holds_target_up())
       throw std::logic_error("flyball: a task cannot wait for a pool that is waiting for it");
@@ -298,14 +299,14 @@ bool scheduler::wait_until(clock::time_point deadline) {
 
 void scheduler::begin_shutdown(shutdown_mode mode) {
   const loose_end until_all_are_told(*this);
-  crew_.close(mode);
+  workers_.close(mode);
   handover();
   queue_.turn_away_producers();
   dispatcher_.turn_away_producers();
   if (stopped()) {
     stop_.request_stop();
     stop_copies_.request_stop();
-    errands_.request_stop();
+    background_.request_stop();
     empty_queue();
   }
   closing_.request_stop();
@@ -321,11 +322,11 @@ void scheduler::empty_queue() {
 }
 
 bool scheduler::may_await_end() {
-  if (presence::in(*errors_)) return false;
+  if (pool_entry::in(*errors_)) return false;
   // Another pool's callbacks and stop hooks cannot tell whether this one is waiting for theirs.
   if (worker::current() == nullptr) return role_of_this_thread() == thread_role::foreign;
   foreign_wait waiting(*this, {.needs = this});
-  while (!crew_.await_idle(waiting.next_look())) {
+  while (!workers_.await_idle(waiting.next_look())) {
     if (waiting.holds_target_up()) return false;
     static_cast<void>(waiting.break_jam(false));
   }
@@ -333,25 +334,25 @@ bool scheduler::may_await_end() {
 }
 
 void scheduler::finish_shutdown() {
-  const presence present(*errors_);
+  const pool_entry present(*errors_);
   const foreign_wait waiting(*this, {.needs = this});
-  errands_.leave_this_thread_behind();
+  background_.leave_this_thread_behind();
   worker* const self = own_worker();
   if (self != nullptr) self->leave_destination();
-  crew_.dismiss();
+  workers_.dismiss();
   if (self != nullptr) self->rejoin_destination();
   handover();
   const std::lock_guard guard(shutdown_);
-  crew_.join_departed();
+  workers_.join_departed();
   timers_.stop();
-  errands_.stop();
+  background_.stop();
   tuner_.finish();
 }
 
 flyball::stats scheduler::stats() {
   require_same_process();
   flyball::stats figures{.queued = queue_.size(), .cancelled = cancelled_};
-  crew_.fill(figures);
+  workers_.fill(figures);
   tuner_.fill(figures);
   dispatcher_.fill(figures);
   return figures;

@@ -1,5 +1,6 @@
-// What is behind a pool: the queue, the crew, the timers, the errands and the tuner, and the calls
-// that need more than one of them. docs/architecture.md gives the order in which they stop.
+// What is behind a pool: the queue, the worker set, the timers, the background jobs and the tuner,
+// and the calls that need more than one of them. docs/architecture.md gives the order in which they
+// stop.
 #pragma once
 
 #include <atomic>
@@ -16,18 +17,18 @@
 #include <flyball/pool.hpp>
 
 #include "destinations/token_bucket.hpp"
-#include "scheduler/crew.hpp"
+#include "scheduler/background_threads.hpp"
 #include "scheduler/destination_labels.hpp"
 #include "scheduler/dispatcher.hpp"
-#include "scheduler/errands.hpp"
 #include "scheduler/error_box.hpp"
-#include "scheduler/presence.hpp"
+#include "scheduler/pool_entry.hpp"
 #include "scheduler/stripes.hpp"
 #include "scheduler/system_thread.hpp"
 #include "scheduler/task_queue.hpp"
 #include "scheduler/test_hooks.hpp"
 #include "scheduler/timer_service.hpp"
 #include "scheduler/tuner.hpp"
+#include "scheduler/worker_set.hpp"
 
 namespace flyball::detail {
 
@@ -58,27 +59,27 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   class loose_end : pinned {
    public:
     explicit loose_end(scheduler& owner) : loose_end(owner, std::adopt_lock) {
-      owner.crew_.add_loose_end();
+      owner.workers_.add_loose_end();
     }
     loose_end(scheduler& owner, std::adopt_lock_t /*counted*/)
         : owner_(owner.shared_from_this()), present_(*owner.errors_, true) {}
-    ~loose_end() { owner_->crew_.remove_loose_end(); }
+    ~loose_end() { owner_->workers_.remove_loose_end(); }
 
    private:
     std::shared_ptr<scheduler> owner_;
-    presence present_;
+    pool_entry present_;
   };
 
   explicit scheduler(options settings);
 
-  // The pool whose errand is continuing a coroutine on this thread, if one is.
+  // The pool whose background job is continuing a coroutine on this thread, if one is.
   [[nodiscard]] static const scheduler*& resuming_for();
   // Whether the caller is work that a drain waits for, and so may still post.
   [[nodiscard]] bool is_within() const { return own_worker() != nullptr || resuming_for() == this; }
 
   [[nodiscard]] const options& settings() const { return settings_; }
   [[nodiscard]] task_queue& queue() { return queue_; }
-  [[nodiscard]] crew& workers() { return crew_; }
+  [[nodiscard]] worker_set& workers() { return workers_; }
   [[nodiscard]] dispatcher& destinations() { return dispatcher_; }
   [[nodiscard]] destination_labels& labels() { return labels_; }
   [[nodiscard]] token_bucket& rate() { return rate_; }
@@ -88,15 +89,15 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
     return rate_.limits() ? std::unique_lock(rate_mutex_) : std::unique_lock<std::mutex>();
   }
   [[nodiscard]] timer_service& timers() { return timers_; }
-  [[nodiscard]] errand_service& errands() { return errands_; }
+  [[nodiscard]] background_threads& background() { return background_; }
   // For the callbacks in `options`, which get their news in order.
-  [[nodiscard]] errand_line& notices() { return notices_; }
+  [[nodiscard]] background_queue& notices() { return notices_; }
   [[nodiscard]] tuner& steering() { return tuner_; }
   [[nodiscard]] const std::shared_ptr<error_box>& errors() const { return errors_; }
 
   // True from the moment at which the pool was cancelled, or had drained. The token follows a
   // cancel a little later, so only this says whether work may have been cut short.
-  [[nodiscard]] bool stopped() const { return crew_.count().stopped(); }
+  [[nodiscard]] bool stopped() const { return workers_.count().stopped(); }
   [[nodiscard]] const std::stop_token& stop_token() const { return token_; }
   [[nodiscard]] scope_id scope() const { return scope_; }
   // The token again, for a callback that lasts as long as one group, future or call.
@@ -121,7 +122,7 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   template <class F>
   [[nodiscard, gnu::always_inline]] bool post_fork(lane& home, const F& add) {
     home.back_lock().lock();
-    const census now = crew_.count();
+    const worker_counts now = workers_.count();
     if (!home.has_credit() || !home.forks().has_room() || now.stopped() || !add(home.forks()))
         [[unlikely]] {
       home.back_lock().unlock();
@@ -130,7 +131,7 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
     home.accept(home.forks().newest().work);
     home.back_lock().unlock();
     if (now.needs_searcher()) [[unlikely]]
-      crew_.wake_one();
+      workers_.wake_one();
     return true;
   }
   [[nodiscard]] bool make_room_for_fork(worker& self);
@@ -151,8 +152,9 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   // Takes the chosen tasks out of the queue and cancels them, on the calling thread.
   void cancel_queued(const task_filter& chosen) noexcept;
 
-  // For the ends of accepted work that fall to the timer thread: `work` runs as an errand, and
-  // wait() waits for it. Destructors and coroutines have lines of their own, as they may be slow.
+  // For the ends of accepted work that fall to the timer thread: `work` runs as a background job,
+  // and wait() waits for it. Destructors and coroutines have lines of their own, as they may be
+  // slow.
   void conclude_aside(task&& work);
   void destroy_aside(task&& remains);
   void resume_aside(task&& work) { send_loose_end(resumptions_, std::move(work)); }
@@ -185,7 +187,7 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   void grant_overdraft(lane& target);
   void sweep() noexcept;
   void empty_queue();
-  void send_loose_end(errand_line& line, task&& work);
+  void send_loose_end(background_queue& line, task&& work);
 
   options settings_;
   std::uint16_t generation_;
@@ -206,13 +208,13 @@ class scheduler : public std::enable_shared_from_this<scheduler> {
   alignas(cache_line) token_bucket rate_;
   std::mutex rate_mutex_;
   timer_service timers_;
-  errand_service errands_;
-  errand_line notices_;
-  errand_line conclusions_;
-  errand_line disposals_;
-  errand_line resumptions_;
+  background_threads background_;
+  background_queue notices_;
+  background_queue conclusions_;
+  background_queue disposals_;
+  background_queue resumptions_;
   task_queue queue_;
-  crew crew_;
+  worker_set workers_;
   tuner tuner_;
   dispatcher dispatcher_;
   destination_labels labels_;

@@ -65,7 +65,7 @@ class spin_wait {
 
 class spin_lock {
  public:
-  // Sequentially consistent: the wake-up protocol in crew.hpp uses it as its store.
+  // Sequentially consistent: the wake-up protocol in worker_set.hpp uses it as its store.
   [[nodiscard]] bool try_lock() { return !held_.exchange(true, std::memory_order_seq_cst); }
 
   void lock() {

@@ -23,7 +23,7 @@ enum class thread_role : std::uint8_t {
   foreign,  // not started by a pool
   worker,
   timer,
-  errand,
+  background,
 };
 
 [[nodiscard]] thread_role role_of_this_thread();

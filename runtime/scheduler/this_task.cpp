@@ -40,8 +40,8 @@ void this_task::set_weight(double weight) noexcept {
 std::stop_token this_task::stop_token() noexcept {
   worker* self = worker::current();
   if (self != nullptr) return self->stop_token();
-  const std::stop_token* const of_errand = detail::errand_service::stop_of_this_thread();
-  return of_errand != nullptr ? *of_errand : std::stop_token();
+  const std::stop_token* const of_background = detail::background_threads::stop_of_this_thread();
+  return of_background != nullptr ? *of_background : std::stop_token();
 }
 
 void detail::discount_setup(clock::time_point began) noexcept {

@@ -83,7 +83,7 @@ bool timed_task::cancel() {
   guard.unlock();
   if (!owner) return was_to_come;
   owner->timers().clear(*this);
-  const presence present(*owner->errors());
+  const pool_entry present(*owner->errors());
   unused.reset();
   owner->tidy();
   return was_to_come;

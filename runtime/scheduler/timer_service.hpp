@@ -1,5 +1,5 @@
 // The one thread that keeps time for a pool: for its tuner, for timed tasks and for the helpers.
-// It sleeps while no alarm is set. Alarms hand users' code on to workers or errand threads.
+// It sleeps while no alarm is set. Alarms hand users' code on to workers or background threads.
 //
 // An alarm stays in the stripe of the thread that first set it. Setting or clearing it locks only
 // that stripe, unless the thread has to be started or woken.

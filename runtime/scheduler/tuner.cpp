@@ -106,7 +106,7 @@ void tuner::look() {
     cores_read_at_ = clock::now();
     control_.set_cores(cores_);
   }
-  const crew_survey found =
+  const worker_set_survey found =
       owner_->workers().survey(control_.stuck_after(), cores_, child_cpu_since_last_look());
   observation seen = watch_silence(found);
   seen.refused = count_refused_logins(found);
@@ -149,7 +149,7 @@ void tuner::announce(const decision& made) {
 }
 
 // Slots that stay full with nothing waiting for them are no reason to add more.
-observation tuner::watch_silence(const crew_survey& found) {
+observation tuner::watch_silence(const worker_set_survey& found) {
   observation seen = found.seen;
   silent_for_ = seen.ended() > 0 ? seconds(0) : silent_for_ + seen.elapsed;
   if (!found.has_backlog && 2 * silent_for_ > owner_->settings().tuning.patience) seen.busy /= 2;
@@ -158,7 +158,7 @@ observation tuner::watch_silence(const crew_survey& found) {
 
 // Where some threads fail again and again and the others never do, the service has no more
 // connections to give. It may take longer to say so than to do the work.
-std::uint64_t tuner::count_refused_logins(const crew_survey& found) {
+std::uint64_t tuner::count_refused_logins(const worker_set_survey& found) {
   // Also longer than the tail of a run of bad items.
   const std::uint64_t beyond_chance = std::max<std::uint64_t>(16, 3 * found.succeeding_threads);
   const observation& seen = found.seen;
@@ -170,7 +170,7 @@ std::uint64_t tuner::count_refused_logins(const crew_survey& found) {
   return some_threads_fail_ ? found.unproven_failures : 0;
 }
 
-void tuner::steer(const crew_survey& found, bool fixed) {
+void tuner::steer(const worker_set_survey& found, bool fixed) {
   constexpr int starved_looks_before_rest = 3;
   const observation& seen = found.seen;
 
@@ -219,7 +219,7 @@ void tuner::explain_slowness(const observation& seen) {
 seconds tuner::child_cpu_since_last_look() {
   const auto& read = owner_->settings().child_cpu_time;
   std::optional<seconds> total;
-  if (read && control_.limit() <= crew::metered_threads_per_core * cores_) {
+  if (read && control_.limit() <= worker_set::metered_threads_per_core * cores_) {
     const clock::time_point began = clock::now();
     owner_->errors()->guard([&] { total = read(); });
     looks_are_slow_ = clock::now() - began > 100ms;

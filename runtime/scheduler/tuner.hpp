@@ -13,7 +13,7 @@
 #include <flyball/options.hpp>
 #include <flyball/stats.hpp>
 
-#include "scheduler/errands.hpp"
+#include "scheduler/background_threads.hpp"
 #include "scheduler/overshoot_log.hpp"
 #include "scheduler/room.hpp"
 #include "scheduler/timer_service.hpp"
@@ -22,7 +22,7 @@
 namespace flyball::detail {
 
 class scheduler;
-struct crew_survey;
+struct worker_set_survey;
 
 // The time constant of stats::throughput.
 inline constexpr seconds throughput_memory{0.5};
@@ -52,7 +52,7 @@ class tuner final : public alarm {
   [[nodiscard]] room_gauge& room() { return room_; }
 
   void ring() noexcept override;
-  // After the timer thread and the errands have ended.
+  // After the timer thread and the background jobs have ended.
   void finish() noexcept;
 
  private:
@@ -60,9 +60,9 @@ class tuner final : public alarm {
   void look();
   bool look_at(clock::time_point when) noexcept;
   void count_toward_alarm(std::uint32_t failures, bool overloaded);
-  [[nodiscard]] observation watch_silence(const crew_survey& found);
-  [[nodiscard]] std::uint64_t count_refused_logins(const crew_survey& found);
-  void steer(const crew_survey& found, bool fixed);
+  [[nodiscard]] observation watch_silence(const worker_set_survey& found);
+  [[nodiscard]] std::uint64_t count_refused_logins(const worker_set_survey& found);
+  void steer(const worker_set_survey& found, bool fixed);
   void explain_slowness(const observation& seen);
   [[nodiscard]] seconds child_cpu_since_last_look();
   void track_throughput(const observation& seen);
@@ -89,8 +89,8 @@ class tuner final : public alarm {
   bool told_of_overload_ = false;
   bool slowness_explained_ = false;
   overshoot_log overshoots_;
-  errand_line looks_;  // for those that call users' code
-  errand_line saves_;
+  background_queue looks_;  // for those that call users' code
+  background_queue saves_;
   std::optional<learned_state> saved_;
   clock::time_point saved_at_;
 

@@ -72,7 +72,7 @@ void worker::run() {
     owner_->errors()->guard([&] { hook(number_); });
 }
 
-// Returns as crew::sleep() does.
+// Returns as worker_set::sleep() does.
 std::optional<clock::time_point> worker::start_up() {
   const auto& hook = owner_->settings().on_worker_start;
   if (!hook) return clock::now();
@@ -154,7 +154,7 @@ bool worker::take(task& into) {
 }
 
 bool worker::search(task& into, clock::time_point since) {
-  const crew& workers = owner_->workers();
+  const worker_set& workers = owner_->workers();
   const clock::time_point began = clock::now();
   note_place();
   if (batch_ > 1 && reader_.claimed > 1 && workers.may_spin()) spin_until(since + batch_wait);
@@ -173,7 +173,7 @@ bool worker::search(task& into, clock::time_point since) {
 
 // Runs tasks until there are none or the limit says stop. Returns false if the thread is to end.
 bool worker::work(task& next) {
-  crew& workers = owner_->workers();
+  worker_set& workers = owner_->workers();
   for (;;) {
     if (const std::uint64_t stamp = next.stamp(); stamp != 0) {
       const clock::duration waited = clock::now() - wait_sample::posted(stamp);
@@ -202,7 +202,7 @@ bool worker::work(task& next) {
 }
 
 void worker::keep_books() {
-  crew& workers = owner_->workers();
+  worker_set& workers = owner_->workers();
   if (is_excused() && blocking_depth_ == 0) {
     workers.readmit(*this);
     timed_until_ = clock::now();  // a stuck task's time was not counted as busy either
@@ -225,7 +225,7 @@ void worker::execute(task& work) {
 void worker::draw_from_rate() noexcept {
   if (std::exchange(draw_waived_, false)) return;
   token_bucket& rate = owner_->rate();
-  crew& workers = owner_->workers();
+  worker_set& workers = owner_->workers();
   const auto has_drawn = [&] {
     const std::unique_lock drawing = owner_->lock_rate();
     return rate.try_draw(1, clock::now());
@@ -327,7 +327,7 @@ bool worker::turn_is_young() const {
 }
 
 void worker::linger(const std::function<bool()>& is_over) const {
-  const crew& workers = owner_->workers();
+  const worker_set& workers = owner_->workers();
   if (is_excused() || !workers.has_spare_core()) return;
   for (const clock::time_point until = clock::now() + longest_search;
        !is_over() && !workers.must_yield() && clock::now() < until;)

@@ -16,11 +16,11 @@
 #include <flyball/observation.hpp>
 
 #include "scheduler/block_cache.hpp"
-#include "scheduler/census.hpp"
 #include "scheduler/histogram.hpp"
 #include "scheduler/id_supply.hpp"
 #include "scheduler/system_thread.hpp"
 #include "scheduler/task_queue.hpp"
+#include "scheduler/worker_counts.hpp"
 
 namespace flyball::detail {
 
@@ -121,7 +121,7 @@ class alignas(cache_line) worker : pinned {
   [[nodiscard]] bool fail_by_exception() noexcept;
   // For a task that has just ended, with an exception if `threw`.
   [[nodiscard]] shutdown_effect effect_of_shutdown(bool threw) const {
-    if (frame_->heeds_stop && crew_count().stopped()) return shutdown_effect::cut_short;
+    if (frame_->heeds_stop && pool_counts().stopped()) return shutdown_effect::cut_short;
     return threw || frame_->met == shutdown_effect::cut_short ? frame_->met : shutdown_effect::none;
   }
   // Tells the calling thread's task, if there is one.
@@ -133,7 +133,7 @@ class alignas(cache_line) worker : pinned {
 
   // Whether the running task may start another inside itself now. If not, see `turn`.
   [[nodiscard]] bool has_turn() const {
-    const census now = crew_count();
+    const worker_counts now = pool_counts();
     return !is_excused() && !now.over_limit() && (!now.has_line() || turn_is_young());
   }
   // Spins until `is_over` says so, for as long as a sleep would cost, unless that is in the way.
@@ -198,12 +198,12 @@ class alignas(cache_line) worker : pinned {
   [[nodiscard]] worker_report collect();
   void add_histograms(histogram& waits, histogram& runs);
 
-  // The crew's view of the worker. It changes under the crew's mutex.
+  // The worker set's view of the worker. It changes under the worker set's mutex.
   struct post {
     enum class phase : std::uint8_t { vacant, awake, asleep, leaving };
     static constexpr clockid_t no_clock = CLOCK_REALTIME;
 
-    worker* older = nullptr;  // the crew's previous one
+    worker* older = nullptr;  // the worker set's previous one
     std::atomic<phase> now{phase::vacant};
     bool guest = false;     // for threads of other pools only
     bool on_trial = false;  // the system may yet refuse its thread
@@ -253,10 +253,10 @@ class alignas(cache_line) worker : pinned {
   }
   void checkpoint();
   [[nodiscard]] bool turn_is_young() const;
-  [[nodiscard]] census crew_count() const { return board_->count(); }
+  [[nodiscard]] worker_counts pool_counts() const { return board_->count(); }
 
   scheduler* owner_;
-  const crew_board* board_;
+  const worker_board* board_;
   std::size_t number_;
   task_queue::reader reader_;
   task_frame outermost_;

@@ -115,7 +115,7 @@ class coordinator {
   void stop_handlers() noexcept {
     signals_.halted = true;
     signals_.post->ring();
-    std::deque<presence> in_callbacks;
+    std::deque<pool_entry> in_callbacks;
     for (const auto& pool : pools_) in_callbacks.emplace_back(*pool);
     signals_.stop.request_stop();
     while (!in_callbacks.empty()) in_callbacks.pop_back();

@@ -44,7 +44,7 @@ struct attempt_span {
   clock::time_point ended;
 };
 
-// What the retry desk remembers of a job.
+// What the retry scheduler remembers of a job.
 struct retry_record {
   attempt_span latest;  // written by the worker
   attempt_span first;

@@ -46,7 +46,7 @@ bool host_task::run_own_job(clock::time_point until) {
   for (stage& one : *stages_) {
     if (&one.owner() != &self_->owner() || one.posted_jobs() == 0) continue;
     if (one.runner().is_destined()) {
-      const crew& workers = self_->owner().workers();
+      const worker_set& workers = self_->owner().workers();
       if (!workers.is_paused() && !workers.is_held() && one.runner().run_queued(*self_))
         return true;
       continue;

@@ -37,7 +37,7 @@ std::optional<source_reader::answer> source_reader::collect() {
 
 void source_reader::serve(const std::stop_token& leave) {
   pthread_setname_np(pthread_self(), "flyball-source");
-  std::optional<presence> present;
+  std::optional<pool_entry> present;
   if (callers_pool_) present.emplace(*callers_pool_);
   const std::stop_callback unblock(leave, [this] { interrupt(); });
   for (;;) {

@@ -8,7 +8,7 @@
 
 #include "stream/attempt.hpp"
 #include "stream/key_lines.hpp"
-#include "stream/retry_desk.hpp"
+#include "stream/retry_scheduler.hpp"
 
 namespace flyball::detail {
 
@@ -88,7 +88,7 @@ class stage {
   std::list<open_batch> batches_;                                // the oldest first
   std::unordered_map<std::string_view, batch_place> batch_for_;  // by destination
 
-  retry_desk retries_;
+  retry_scheduler retries_;
 };
 
 }  // namespace flyball::detail

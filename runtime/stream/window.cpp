@@ -46,7 +46,7 @@ std::size_t window::events_in(std::size_t bytes) const {
       std::min(static_cast<double>(bytes) / std::max(largest_size(), 1.0), countless));
 }
 
-std::size_t window::room(const census& now) const {
+std::size_t window::room(const event_counts& now) const {
   const std::size_t by_default = std::max(wide_ ? wide_window : usual_window, 4 * now.at_once) +
                                  std::min(now.stuck, most_set_aside);
   const std::size_t by_number = left_of(most_events_.value_or(by_default), now.events);

@@ -11,7 +11,7 @@ namespace flyball::detail {
 
 class window {
  public:
-  struct census {
+  struct event_counts {
     std::size_t events = 0;   // in the run
     std::size_t stuck = 0;    // of those, behind failing keys
     std::size_t at_once = 0;  // that can run together
@@ -29,7 +29,7 @@ class window {
   void release(std::size_t bytes) { held_bytes_ -= bytes; }
 
   // The most to fetch now.
-  [[nodiscard]] std::size_t room(const census& now) const;
+  [[nodiscard]] std::size_t room(const event_counts& now) const;
   // The most to skip at a time. Skipped events are not kept, but their receipts are.
   [[nodiscard]] std::size_t room_for_receipts() const;
   // How many events may wait behind failing keys before they are in the others' way.

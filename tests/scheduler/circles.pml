@@ -6,7 +6,7 @@
    state. An assertion says that a guest is let in only for work that could not start otherwise.
 
    The register's mutex keeps waits from being added and removed, but tasks go on ending under it.
-   So each reading of a pool's waits, and each call to a crew, is a step of its own.
+   So each reading of a pool's waits, and each call to a worker set, is a step of its own.
 
    A waiter looks any number of times, and patience may run out at any look. It then rests until
    nothing else can move and looks once more, so that looking for ever shows as a hang.
@@ -19,7 +19,7 @@
 #define TASKS 5
 #define WORKERS (POOLS * THREADS + TASKS)
 #define has_line false
-#include "crew.pml"
+#include "worker_set.pml"
 
 /* A bystander runs until task 0 has ended. One that waits for room has posted its child, and goes
    on to post SECOND_CHILD. */
@@ -46,7 +46,7 @@ byte needs[3];
 #else
 #define waits_in(p, for_good) (listed & tasks_of(p) & ~those(is_over) & ~(for_good * those(is_timed)))
 #endif
-#define crew_stands_still(p, n) \
+#define workers_stand_still(p, n) \
   (pool[p].holding <= (n) && (pool[p].holding >= pool[p].slots || !pool[p].queue))
 #define is_idle(p) (pool[p].holding + pool[p].excused == 0 && !pool[p].queue)
 
@@ -79,7 +79,7 @@ proctype worker(byte home, me) {
 /* Leaves its answer in `still`. */
 inline stands_still(p, for_good) {
   d_step { waits = waits_in(p, for_good) & those(is_in_slot); still = false };
-  d_step { still = crew_stands_still(p, size(waits)); waits = 0 }
+  d_step { still = workers_stand_still(p, size(waits)); waits = 0 }
 }
 
 inline all_stand_still(for_good) {
@@ -112,7 +112,7 @@ inline find_what_can_end() {
       n = listed & tasks_of(i % 2) & those(is_in_slot);
       if
       :: has(listed, i) && (kind[i] == on_deadline || needs[i] & can_end) ||
-         has(posted & ~claimed, i) && (n & can_end || !crew_stands_still(i % 2, size(n))) ->
+         has(posted & ~claimed, i) && (n & can_end || !workers_stand_still(i % 2, size(n))) ->
         can_end = can_end | only(i)
       :: else
       fi
@@ -182,7 +182,7 @@ inline break_jam() {
     causes = waits_in(own, true);
     held_up_by();
     waits = waits & those(is_in_slot);
-    d_step { still = waits && crew_stands_still(target, size(waits)); waits = 0 }
+    d_step { still = waits && workers_stand_still(target, size(waits)); waits = 0 }
   :: else
   fi;
 #endif

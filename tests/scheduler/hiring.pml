@@ -1,4 +1,4 @@
-/* A thread that is started outside the crew's mutex, in runtime/scheduler/crew_threads.cpp.
+/* A thread that is started outside the worker set's mutex, in runtime/scheduler/worker_set_threads.cpp.
 
    One worker is ending a task when another is posted. The second thread counts as a searcher while
    the system makes up its mind, and may then be refused, for good. The task must run all the same.

@@ -1,4 +1,4 @@
-/* The park, wake and retire protocol of runtime/scheduler/crew*.cpp, for the Spin model checker.
+/* The park, wake and retire protocol of runtime/scheduler/worker_set*.cpp, for the Spin model checker.
 
    Tasks meet at a barrier of LIMIT, so every one must start while the others are still running.
    A lost wake-up leaves a task queued or a worker at the barrier: an invalid end state.

@@ -1,10 +1,10 @@
-/* Start hooks that are overdue, as in runtime/scheduler/crew_threads.cpp.
+/* Start hooks that are overdue, as in runtime/scheduler/worker_set_threads.cpp.
 
    Two tasks never end, so each needs a thread. A hook may return at any time, and up to two never
    do. A task that is left waiting for those is an invalid end state. An assertion says that a
    thread beyond the limit starts only for a hook that has been overdue.
 
-   The alarm may ring early, as the crew also sets it for other purposes.
+   The alarm may ring early, as the worker set also sets it for other purposes.
 
    -DNO_OVERDUE, -DNO_NEW_ALARM and -DNO_START_COUNT each remove one step that the protocol needs. */
 
@@ -16,7 +16,7 @@
 #ifdef NO_START_COUNT
 #define may_add_thread(p) true
 #endif
-#include "crew.pml"
+#include "worker_set.pml"
 
 bool in_hook[WORKERS];
 bool starts_due, alarm_set;

@@ -26,7 +26,7 @@ proctype producer(bool follow_up) {
   :: else -> accepted++; run store_buffer()
   fi;
 #ifndef NO_LOOSE_END
-  /* The crew's mutex makes the stores before it visible. */
+  /* The worker set's mutex makes the stores before it visible. */
   if
   :: follow_up -> !locked; loose_ends--
   :: else

@@ -1,4 +1,4 @@
-/* Turns, also above the limit, as in runtime/scheduler/crew_turns.cpp and waiting.cpp.
+/* Turns, also above the limit, as in runtime/scheduler/worker_set_turns.cpp and waiting.cpp.
 
    The owner takes a lock of the user's, may block for a while, and then awaits two pieces of work.
    The rival awaits one piece and then wants the lock, in its slot. The tuner lowers the limit from
@@ -17,7 +17,7 @@
 #define THREADS 3
 #define WORKERS THREADS
 #define has_line (len(line) > 0)
-#include "crew.pml"
+#include "worker_set.pml"
 
 #define OWNER 0
 #define RIVAL 1

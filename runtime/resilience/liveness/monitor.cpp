@@ -119,14 +119,14 @@ class liveness_monitor::impl final : public detail::alarm,
     return ended() ? std::nullopt : detector_.take_ping(now());
   }
 
-  // One errand at a time delivers the reports and calls a ping_sender.
+  // One background job at a time delivers the reports and calls a ping_sender.
   void send_messenger() {
     const bool has_pings =
         std::holds_alternative<ping_sender>(options_.ping) && detector_.may_have_ping();
     if (messenger_out_ || (!has_pings && !detector_.has_report())) return;
-    messenger_out_ =
-        owner_->errands().send(detail::task([self = shared_from_this()] { self->run_messenger(); }),
-                               detail::errand_kind::brief);
+    messenger_out_ = owner_->background().send(
+        detail::task([self = shared_from_this()] { self->run_messenger(); }),
+        detail::background_kind::brief);
   }
 
   void run_messenger() {
@@ -175,15 +175,15 @@ class liveness_monitor::impl final : public detail::alarm,
     }
   }
 
-  // One errand at a time is sent. It takes its ping only when it runs, and sends the next.
+  // One background job at a time is sent. It takes its ping only when it runs, and sends the next.
   void send_call() {
     if (ended() || call_sent_ || calls_ >= options_.max_ping_calls ||
         !std::holds_alternative<ping_function>(options_.ping) || !detector_.may_have_ping()) {
       return;
     }
     call_sent_ =
-        owner_->errands().send(detail::task([self = shared_from_this()] { self->run_call(); }),
-                               detail::errand_kind::waiting);
+        owner_->background().send(detail::task([self = shared_from_this()] { self->run_call(); }),
+                                  detail::background_kind::waiting);
   }
 
   void run_call() {

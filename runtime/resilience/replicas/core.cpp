@@ -56,13 +56,14 @@ void replica_core::ring() noexcept {
     one.give_up_at = clock::time_point::max();
     one.given_up = true;
     table_.probed(one.replica, std::nullopt, now.time_since_epoch());
-    owner_->errands().send(task([stop = one.stop] { ask_to_stop(stop); }), errand_kind::brief);
+    owner_->background().send(task([stop = one.stop] { ask_to_stop(stop); }),
+                              background_kind::brief);
   }
   for (const std::size_t replica : table_.begin_probes(now.time_since_epoch())) send_probe(replica);
   if (share_at_ <= now) {
     share_at_ = clock::time_point::max();
-    owner_->errands().send(task([self = shared_from_this()] { self->share_in_background(); }),
-                           errand_kind::waiting);
+    owner_->background().send(task([self = shared_from_this()] { self->share_in_background(); }),
+                              background_kind::waiting);
   }
   guard.unlock();
   reschedule();
@@ -76,8 +77,8 @@ void replica_core::send_probe(std::size_t replica) {
     return;
   }
   const auto mine = probes_.insert(probes_.end(), {.replica = replica});
-  owner_->errands().send(task([self = shared_from_this(), mine] { self->probe(mine); }),
-                         errand_kind::waiting);
+  owner_->background().send(task([self = shared_from_this(), mine] { self->probe(mine); }),
+                            background_kind::waiting);
 }
 
 void replica_core::probe(std::list<running_probe>::iterator mine) {
@@ -88,7 +89,8 @@ void replica_core::probe(std::list<running_probe>::iterator mine) {
   const moment began = steady_moment();
   bool answered = false;
   callouts_.make(guard, [&, stop = mine->stop, replica = mine->replica] {
-    const std::stop_callback with_pool(owner_->errands().stop_token(), [&] { ask_to_stop(stop); });
+    const std::stop_callback with_pool(owner_->background().stop_token(),
+                                       [&] { ask_to_stop(stop); });
     try {
       answered = ping_(table_.name(replica), stop.get_token());
     } catch (...) {

@@ -1,6 +1,7 @@
 // What must neither wait for a worker nor delay the timer thread: callbacks, probes, pings and the
-// destructors of captures. Each errand gets a thread at once, outside the limit and `max_threads`,
-// so whoever sends them bounds their number. The threads start on demand and soon retire.
+// destructors of captures. Each background job gets a thread at once, outside the limit and
+// `max_threads`, so whoever sends them bounds their number. The threads start on demand and soon
+// retire.
 #pragma once
 
 #include <condition_variable>
@@ -17,26 +18,26 @@
 
 namespace flyball::detail {
 
-enum class errand_kind : std::uint8_t {
+enum class background_kind : std::uint8_t {
   brief,    // while the system refuses threads, the timer thread runs it rather than nobody
   waiting,  // it may need the timer in order to end, so it waits for a thread
 };
 
-class errand_service final : public alarm {
+class background_threads final : public alarm {
  public:
-  explicit errand_service(scheduler& owner) : owner_(&owner) {}
+  explicit background_threads(scheduler& owner) : owner_(&owner) {}
 
-  // The token of the errand that the calling thread runs, if it does.
+  // The token of the background job that the calling thread runs, if it does.
   [[nodiscard]] static const std::stop_token*& stop_of_this_thread();
   // Stop is requested when the pool is cancelled, or has drained.
   [[nodiscard]] const std::stop_token& stop_token() const { return token_; }
   void request_stop() { stop_.request_stop(); }
 
   // An exception goes to the pool's errors. Returns false, and leaves `work` alone, after stop().
-  bool send(task&& work, errand_kind kind);
+  bool send(task&& work, background_kind kind);
   // From now on, stop() does not wait for the calling thread.
   void leave_this_thread_behind();
-  // Returns when all errands are done and their threads have ended.
+  // Returns when all background jobs are done and their threads have ended.
   void stop();
 
   void ring() noexcept override;
@@ -61,17 +62,17 @@ class errand_service final : public alarm {
   std::size_t brief_ = 0;
   std::list<system_thread> threads_;
   std::list<system_thread> departed_;
-  std::size_t free_ = 0;  // threads that are starting or have no errand
+  std::size_t free_ = 0;  // threads that are starting or have no background job
   bool stopping_ = false;
   bool stopped_ = false;
 };
 
-// Brief errands of one sort, `width` at a time and begun in order.
-class errand_line {
+// Brief background jobs of one sort, `width` at a time and begun in order.
+class background_queue {
  public:
-  errand_line(scheduler& owner, std::size_t width) : owner_(&owner), width_(width) {}
+  background_queue(scheduler& owner, std::size_t width) : owner_(&owner), width_(width) {}
 
-  // Once the errands have stopped, the caller runs it.
+  // Once the background jobs have stopped, the caller runs it.
   void send(task&& work);
   [[nodiscard]] std::size_t waiting() const;
 

@@ -12,10 +12,10 @@
 
 namespace flyball::detail {
 
-class allowance {
+class task_footprint {
  public:
   // What a task is assumed to take until some have been measured.
-  explicit allowance(double first_guess) : each_(first_guess) {}
+  explicit task_footprint(double first_guess) : each_(first_guess) {}
 
   // A window is a run of readings at one limit.
   void start_window();

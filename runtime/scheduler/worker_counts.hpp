@@ -1,4 +1,5 @@
-// The part of the crew that producers and workers read for every task. crew.hpp has the protocol.
+// The part of the worker set that producers and workers read for every task. worker_set.hpp has the
+// protocol.
 #pragma once
 
 #include <atomic>
@@ -10,7 +11,7 @@
 namespace flyball::detail {
 
 // Everything that the busy path needs to know, in one word.
-class census {
+class worker_counts {
  public:
   static constexpr std::uint64_t one_active = 1;
   static constexpr std::uint64_t one_searching = std::uint64_t{1} << 20U;
@@ -21,7 +22,7 @@ class census {
   static constexpr std::uint64_t line_flag = std::uint64_t{1} << 63U;
   static constexpr std::uint64_t one_searcher = one_active + one_searching;
 
-  explicit census(std::uint64_t word) : word_(word) {}
+  explicit worker_counts(std::uint64_t word) : word_(word) {}
 
   [[nodiscard]] std::size_t active() const { return field(one_active); }
   [[nodiscard]] std::size_t searching() const { return field(one_searching); }
@@ -43,12 +44,12 @@ class census {
   std::uint64_t word_;
 };
 
-class alignas(cache_line) crew_board {
+class alignas(cache_line) worker_board {
  public:
-  [[nodiscard]] census count() const { return census(census_.load()); }
+  [[nodiscard]] worker_counts count() const { return worker_counts(counts_.load()); }
   // Whether a worker between tasks is to give its slot up.
   [[nodiscard]] bool must_yield() const {
-    const census now(census_.load(std::memory_order_relaxed));
+    const worker_counts now(counts_.load(std::memory_order_relaxed));
     return now.over_limit() || now.has_line();
   }
   // Changes whenever the tuner has looked, so that workers bring their books up to date.
@@ -56,13 +57,13 @@ class alignas(cache_line) crew_board {
 
  protected:
   // Returns the new count.
-  census change(std::uint64_t add, std::uint64_t remove) {
-    return census(census_.fetch_add(add - remove) + add - remove);
+  worker_counts change(std::uint64_t add, std::uint64_t remove) {
+    return worker_counts(counts_.fetch_add(add - remove) + add - remove);
   }
   void next_tick() { tick_.fetch_add(1, std::memory_order_relaxed); }
 
  private:
-  std::atomic<std::uint64_t> census_{0};
+  std::atomic<std::uint64_t> counts_{0};
   std::atomic<std::uint32_t> tick_{0};
 };
 

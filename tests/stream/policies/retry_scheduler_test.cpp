@@ -1,5 +1,5 @@
 // A stage's retries in virtual time.
-#include "stream/retry_desk.hpp"
+#include "stream/retry_scheduler.hpp"
 
 #include <deque>
 
@@ -12,13 +12,13 @@ using detail::clock;
 using blame = detail::overshoot_log::blame;
 
 // Starts up to one new event each millisecond. Failures end at once, and successes after `latency`.
-class desk_rig {
+class retry_rig {
  public:
   using service = std::function<bool(std::uint64_t event, seconds time)>;
 
-  explicit desk_rig(retry_options rules, blame verdict = blame::no)
+  explicit retry_rig(retry_options rules, blame verdict = blame::no)
       : rules_(std::move(rules)),
-        desk_(
+        retries_(
             rules_, rules_.budget ? *rules_.budget : own_budget_,
             [verdict](const detail::event&) { return verdict; }, refused, 1) {}
 
@@ -35,21 +35,21 @@ class desk_rig {
         if (succeeds) {
           running_.emplace(end, &job);
         } else {
-          desk_.failed(job, now);
+          retries_.failed(job, now);
         }
       };
       for (; !running_.empty() && running_.begin()->first <= now; ++succeeded)
-        desk_.succeeded(*running_.extract(running_.begin()).mapped());
+        retries_.succeeded(*running_.extract(running_.begin()).mapped());
       const bool has_room = events.size() < std::min(count, succeeded + lost + window);
-      if (desk_.allow_fetch(has_room ? 1 : 0, now) > 0) {
+      if (retries_.allow_fetch(has_room ? 1 : 0, now) > 0) {
         (rules_.budget ? *rules_.budget : own_budget_).earn();
         events.emplace_back().position = events.size();
-        desk_.enrol(events.back());
+        retries_.enrol(events.back());
         attempt(events.back());
       }
-      desk_.advance(now, running_.empty());
-      while (detail::event* job = desk_.next_retry()) attempt(*job);
-      while (desk_.next_lost() != nullptr) ++lost;
+      retries_.advance(now, running_.empty());
+      while (detail::event* job = retries_.next_retry()) attempt(*job);
+      while (retries_.next_lost() != nullptr) ++lost;
     }
   }
 
@@ -66,14 +66,14 @@ class desk_rig {
  private:
   retry_options rules_;
   retry_budget own_budget_{{.share = 0.1, .reserve = 100, .per_second = 10}};
-  detail::retry_desk desk_;
+  detail::retry_scheduler retries_;
   std::multimap<clock::time_point, detail::event*> running_;
 };
 
-TEST(RetryDesk, AnOutageLosesNothingAndPausesTheFetching) {
+TEST(RetryScheduler, AnOutageLosesNothingAndPausesTheFetching) {
   for (const seconds start : {0s, 2s, 9s}) {
     for (const seconds length : {0.3s, 2.0s, 12.0s}) {
-      desk_rig rig({.max_attempts = 10});
+      retry_rig rig({.max_attempts = 10});
       std::size_t fetched_by_its_end = 0;
       rig.run(10'000, [&](std::uint64_t, seconds time) {
         if (time < start + length) fetched_by_its_end = rig.events.size();
@@ -86,10 +86,10 @@ TEST(RetryDesk, AnOutageLosesNothingAndPausesTheFetching) {
   }
 }
 
-TEST(RetryDesk, NeitherStragglersNorCacheHitsHideAnOutage) {
+TEST(RetryScheduler, NeitherStragglersNorCacheHitsHideAnOutage) {
   for (const bool flaps : {false, true}) {
     SCOPED_TRACE(flaps);
-    desk_rig rig({.max_attempts = 10});
+    retry_rig rig({.max_attempts = 10});
     const auto is_cached = [](std::uint64_t event) { return event % 3 == 0; };
     rig.latency = [&](std::uint64_t event) {
       return is_cached(event) ? 1us : 1ms * (50 + event % 400);
@@ -102,19 +102,19 @@ TEST(RetryDesk, NeitherStragglersNorCacheHitsHideAnOutage) {
   }
 }
 
-TEST(RetryDesk, AWindowFullOfWaitersDoesNotStarveABudgetThatOnlyNewEventsFill) {
-  desk_rig rig({.max_attempts = 20, .budget = std::make_shared<retry_budget>()});
+TEST(RetryScheduler, AWindowFullOfWaitersDoesNotStarveABudgetThatOnlyNewEventsFill) {
+  retry_rig rig({.max_attempts = 20, .budget = std::make_shared<retry_budget>()});
   rig.window = 30;
   rig.run(3000, [](std::uint64_t, seconds time) { return time < 1s || time > 3s; });
   EXPECT_EQ(rig.lost, 0);
   EXPECT_LT(rig.took, 10s);
 }
 
-TEST(RetryDesk, HopelessEventsDoNotSlowTheOthersToTheBudgetsPace) {
+TEST(RetryScheduler, HopelessEventsDoNotSlowTheOthersToTheBudgetsPace) {
   for (const unsigned percent : {20, 50, 90}) {
     for (const std::uint64_t clump : {1, 40}) {
       SCOPED_TRACE(std::to_string(percent) + " % in clumps of " + std::to_string(clump));
-      desk_rig rig({.max_attempts = 5});
+      retry_rig rig({.max_attempts = 5});
       rig.run(20'000, [&](std::uint64_t event, seconds) {
         return event > 19'900 || std::mt19937(event / clump)() % 100 >= percent;
       });
@@ -126,17 +126,17 @@ TEST(RetryDesk, HopelessEventsDoNotSlowTheOthersToTheBudgetsPace) {
   }
 }
 
-TEST(RetryDesk, BadItemsNeverWaitForTheBudget) {
-  desk_rig rig({.max_attempts = 3});
+TEST(RetryScheduler, BadItemsNeverWaitForTheBudget) {
+  retry_rig rig({.max_attempts = 3});
   rig.failure = detail::attempt_end::bad_item;
   rig.run(2000, [](std::uint64_t, seconds) { return false; });
   EXPECT_LT(rig.took, 3s);
   EXPECT_GT(rig.refused, 1500);
 }
 
-TEST(RetryDesk, TheUsersBudgetHoldsAndIsNotAwaitedForEver) {
+TEST(RetryScheduler, TheUsersBudgetHoldsAndIsNotAwaitedForEver) {
   const auto outage_until = [](seconds end) {
-    desk_rig rig({.max_attempts = 8, .budget = std::make_shared<retry_budget>()});
+    retry_rig rig({.max_attempts = 8, .budget = std::make_shared<retry_budget>()});
     rig.run(3000, [&](std::uint64_t, seconds time) { return time >= end; });
     EXPECT_LE(rig.attempts, 3310 + 10);  // and a few at a standstill
     return rig.lost;
@@ -145,9 +145,9 @@ TEST(RetryDesk, TheUsersBudgetHoldsAndIsNotAwaitedForEver) {
   EXPECT_EQ(outage_until(1000h), 3000);
 }
 
-TEST(RetryDesk, AnOvershootCostsNoAttemptWhereRetriesAreAllowed) {
+TEST(RetryScheduler, AnOvershootCostsNoAttemptWhereRetriesAreAllowed) {
   const auto attempts_made = [](std::size_t allowed, blame verdict, bool hints = false) {
-    desk_rig rig({.max_attempts = allowed}, verdict);
+    retry_rig rig({.max_attempts = allowed}, verdict);
     if (hints) rig.failure = detail::attempt_end::overloaded;
     rig.run(1, [](std::uint64_t, seconds) { return false; });
     return rig.attempts;

@@ -1,4 +1,4 @@
-#include "stream/retry_desk.hpp"
+#include "stream/retry_scheduler.hpp"
 
 #include <algorithm>
 #include <chrono>
@@ -21,8 +21,9 @@ std::size_t attempts_used(const event& job) { return job.attempts - job.retry->p
 
 }  // namespace
 
-retry_desk::retry_desk(const retry_options& rules, retry_budget& budget, blame_finder blame,
-                       std::uint64_t& refused, std::uint32_t seed, sponsor pays)
+retry_scheduler::retry_scheduler(const retry_options& rules, retry_budget& budget,
+                                 blame_finder blame, std::uint64_t& refused, std::uint32_t seed,
+                                 sponsor pays)
     : rules_(&rules),
       backoff_{.first = rules.backoff, .longest = rules.max_backoff},
       budget_(&budget),
@@ -34,7 +35,7 @@ retry_desk::retry_desk(const retry_options& rules, retry_budget& budget, blame_f
   backoff_.check();
 }
 
-void retry_desk::enrol(event& job) const {
+void retry_scheduler::enrol(event& job) const {
   if (rules_->max_attempts == 1) {
     job.retry.reset();
   } else if (job.retry) {
@@ -44,7 +45,7 @@ void retry_desk::enrol(event& job) const {
   }
 }
 
-void retry_desk::note_success(const retry_record& record) {
+void retry_scheduler::note_success(const retry_record& record) {
   last_attempt_ = record.latest.ended;
   fruitless_standstills_ = 0;
   if (record.was_victim) {
@@ -59,7 +60,7 @@ void retry_desk::note_success(const retry_record& record) {
   judge_relapses();
 }
 
-void retry_desk::sort_undecided() {
+void retry_scheduler::sort_undecided() {
   for (; !undecided_.empty(); undecided_.pop_front()) {
     const waiter first = undecided_.front();
     const verdict_on_failure found = watch_.judge(first.job->retry->latest);
@@ -76,7 +77,7 @@ void retry_desk::sort_undecided() {
 }
 
 // No success is to come that could judge them, as at the end of the input.
-void retry_desk::close_undecided() {
+void retry_scheduler::close_undecided() {
   std::erase_if(undecided_, [this](const waiter& one) {
     const bool ends = watch_.judge(one.job->retry->first) != verdict_on_failure::outage;
     if (ends) refuse(*one.job);
@@ -85,7 +86,7 @@ void retry_desk::close_undecided() {
 }
 
 // If some victims have recovered, a relapse may be the start of another outage.
-void retry_desk::judge_relapses() {
+void retry_scheduler::judge_relapses() {
   if (any_recovered_) {
     std::erase_if(relapses_, [this](attempt_span one) {
       return watch_.judge(one) == verdict_on_failure::outage;
@@ -98,14 +99,14 @@ void retry_desk::judge_relapses() {
   }
 }
 
-void retry_desk::give_up_on_victims() {
+void retry_scheduler::give_up_on_victims() {
   watch_.was_mistaken();
   for (; !victims_.empty(); victims_.pop_front()) refuse(*victims_.front().job);
   relapses_.clear();
 }
 
 // Without the hint, a hopeless event's failure may only have met an overshoot by chance.
-bool retry_desk::pardon(event& job) {
+bool retry_scheduler::pardon(event& job) {
   const bool hinted = job.ended == attempt_end::overloaded;
   const int most_pardons = hinted ? 3 : 1;
   retry_record& record = *job.retry;
@@ -119,7 +120,7 @@ bool retry_desk::pardon(event& job) {
   return true;
 }
 
-void retry_desk::failed(event& job, clock::time_point now) {
+void retry_scheduler::failed(event& job, clock::time_point now) {
   const bool has_attempts = job.retry && attempts_used(job) < rules_->max_attempts;
   if (!job.retry || (has_attempts && rules_->only_if && !rules_->only_if(job.error))) {
     lost_.push(job);
@@ -143,7 +144,7 @@ void retry_desk::failed(event& job, clock::time_point now) {
   }
 }
 
-void retry_desk::seek_retry(event& job, clock::time_point now) {
+void retry_scheduler::seek_retry(event& job, clock::time_point now) {
   const waiter mine{.job = &job, .due = later_by(now, backoff_.draw(attempts_used(job), jitter_))};
   const bool was_victim = std::exchange(job.retry->was_victim, false);
   // At the end of the input, no success may come to judge it again.
@@ -159,7 +160,7 @@ void retry_desk::seek_retry(event& job, clock::time_point now) {
   }
 }
 
-void retry_desk::pay_for_waiters(clock::time_point now) {
+void retry_scheduler::pay_for_waiters(clock::time_point now) {
   for (std::deque<waiter>* line : {&victims_, &undecided_}) {
     while (!line->empty()) {
       const bool is_free = line == &victims_ && free_retries_ > 0;
@@ -177,7 +178,7 @@ void retry_desk::pay_for_waiters(clock::time_point now) {
   }
 }
 
-void retry_desk::release(std::deque<waiter>& line) {
+void retry_scheduler::release(std::deque<waiter>& line) {
   const waiter first = line.front();
   line.pop_front();
   first.job->retry->was_victim = &line == &victims_;
@@ -186,7 +187,7 @@ void retry_desk::release(std::deque<waiter>& line) {
 
 // Only new events can fill a budget that earns nothing by time, and the waiting ones may be keeping
 // those out, by their keys or the window. Then one at a time goes without, with a growing pause.
-void retry_desk::break_standstill(clock::time_point now) {
+void retry_scheduler::break_standstill(clock::time_point now) {
   const seconds pause = fruitless_standstills_ == 0 && any_recovered_
                             ? seconds(0)
                             : std::max<seconds>(backoff_.at_most(fruitless_standstills_ + 1),
@@ -198,7 +199,7 @@ void retry_desk::break_standstill(clock::time_point now) {
 }
 
 // Such a budget may stay empty, so a job waits only as long as its remaining attempts would take.
-bool retry_desk::has_waited_enough(const event& job, clock::time_point now) const {
+bool retry_scheduler::has_waited_enough(const event& job, clock::time_point now) const {
   constexpr std::size_t doubling_steps = 64;
   if (budget_->refills()) return false;
   const std::size_t used = attempts_used(job);
@@ -209,12 +210,12 @@ bool retry_desk::has_waited_enough(const event& job, clock::time_point now) cons
   return now - job.retry->latest.ended >= total;
 }
 
-void retry_desk::refuse(event& job) {
+void retry_scheduler::refuse(event& job) {
   ++*refused_;
   lost_.push(job);
 }
 
-event_queue retry_desk::recall(bool (*unwanted)(const event&)) {
+event_queue retry_scheduler::recall(bool (*unwanted)(const event&)) {
   event_queue found;
   const auto take = [&](event* job) {
     const bool goes = unwanted(*job);
@@ -228,7 +229,7 @@ event_queue retry_desk::recall(bool (*unwanted)(const event&)) {
   return found;
 }
 
-void retry_desk::advance(clock::time_point now, bool idle) {
+void retry_scheduler::advance(clock::time_point now, bool idle) {
   while (!appeals_.empty() && appeals_.front()->retry->latest.ended + appeal_time <= now) {
     event& job = *appeals_.front();
     appeals_.pop_front();
@@ -248,7 +249,7 @@ void retry_desk::advance(clock::time_point now, bool idle) {
   }
 }
 
-clock::time_point retry_desk::next_due(clock::time_point now) const {
+clock::time_point retry_scheduler::next_due(clock::time_point now) const {
   // The budget may be shared, and does not say when it has something.
   constexpr std::chrono::milliseconds between_requests{20};
   clock::time_point next = paid_.empty() ? clock::time_point::max() : paid_.begin()->first;
@@ -259,7 +260,7 @@ clock::time_point retry_desk::next_due(clock::time_point now) const {
 
 // A long run of hopeless events looks just the same, and only new events can show that it is over.
 // So the trickle grows with the number that wait, by about a third each second.
-std::size_t retry_desk::allow_fetch(std::size_t wanted, clock::time_point now) {
+std::size_t retry_scheduler::allow_fetch(std::size_t wanted, clock::time_point now) {
   constexpr std::chrono::milliseconds between_trickles{100};
   if (wanted == 0 || undecided_.empty() || !watch_.certain()) return wanted;
   if (now < next_trickle_) return 0;

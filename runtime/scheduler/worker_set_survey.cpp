@@ -1,10 +1,10 @@
-// The crew as the tuner sees and steers it.
+// The worker set as the tuner sees and steers it.
 #include <algorithm>
 #include <ctime>
 #include <utility>
 
-#include "scheduler/crew.hpp"
 #include "scheduler/scheduler.hpp"
+#include "scheduler/worker_set.hpp"
 
 namespace flyball::detail {
 namespace {
@@ -19,11 +19,11 @@ std::uint64_t progress_of(worker& one) { return one.succeeded() + one.failed() +
 
 }  // namespace
 
-crew_survey crew::survey(seconds stuck_after, std::size_t cores, seconds child_cpu) {
+worker_set_survey worker_set::survey(seconds stuck_after, std::size_t cores, seconds child_cpu) {
   lock guard(mutex_);
   adjust(0, 0);
   next_tick();
-  crew_survey found{.seen = {}, .min_threads = min_threads_, .max_threads = max_threads_};
+  worker_set_survey found{.seen = {}, .min_threads = min_threads_, .max_threads = max_threads_};
   const seconds elapsed = counted_until_ - std::exchange(surveyed_at_, counted_until_);
   seconds busy = std::exchange(active_time_, seconds(0));
   const bool metered = count().active() + excused_ <= metered_threads_per_core * cores;
@@ -54,7 +54,7 @@ crew_survey crew::survey(seconds stuck_after, std::size_t cores, seconds child_c
   return found;
 }
 
-seconds crew::cpu_since_last_survey(bool worthwhile) {
+seconds worker_set::cpu_since_last_survey(bool worthwhile) {
   seconds total{0};
   for_each_worker([&](worker& one) {
     worker::post& duty = one.duty();
@@ -75,7 +75,7 @@ seconds crew::cpu_since_last_survey(bool worthwhile) {
 
 // A task is stuck if it is very old and has been overtaken: when all tasks are old, it is the
 // service that is slow.
-void crew::excuse_the_stuck(seconds stuck_after, std::size_t threads, std::size_t most) {
+void worker_set::excuse_the_stuck(seconds stuck_after, std::size_t threads, std::size_t most) {
   std::uint64_t successes = 0;
   for_each_worker([&successes](const worker& one) { successes += one.work_done(); });
   for_each_worker([&](worker& one) {
@@ -95,7 +95,7 @@ void crew::excuse_the_stuck(seconds stuck_after, std::size_t threads, std::size_
   });
 }
 
-bool crew::steer(const steering_orders& next) {
+bool worker_set::steer(const steering_orders& next) {
   lock guard(mutex_);
   limit_ = std::clamp(next.limit, min_threads_, max_threads_);
   held_ = next.hold;
@@ -105,7 +105,7 @@ bool crew::steer(const steering_orders& next) {
     for (worker* sleeper : sleepers_) sleeper->duty().bell.notify_one();
   }
   publish_slots();
-  const census now = count();
+  const worker_counts now = count();
   const bool fixed = min_threads_ == max_threads_ && owner_->settings().trace_file.empty();
   const bool nothing_to_learn = fixed || paused_ || (next.would_rest && now.active() < now.slots());
   const bool keep_looking = next.hold || !nothing_to_learn;
@@ -115,13 +115,13 @@ bool crew::steer(const steering_orders& next) {
   return keep_looking;
 }
 
-void crew::await_tuner(bool waiting) {
+void worker_set::await_tuner(bool waiting) {
   lock guard(mutex_);
   awaits_tuner_ = waiting;
   republish_and_wake(std::move(guard));
 }
 
-void crew::start_at(std::size_t limit) {
+void worker_set::start_at(std::size_t limit) {
   static_cast<void>(steer({.limit = limit, .would_rest = true}));
 }
 

@@ -16,7 +16,7 @@
 
 namespace flyball::detail {
 
-class retry_desk {
+class retry_scheduler {
  public:
   // Whether the overshoot of the pool, or of the job's destination, caused its latest failure.
   using blame_finder = std::function<overshoot_log::blame(const event&)>;
@@ -25,8 +25,8 @@ class retry_desk {
 
   // Throws std::invalid_argument naming a bad option. Each refusal by the budget that ends a job is
   // added to `refused`.
-  retry_desk(const retry_options& rules, retry_budget& budget, blame_finder blame,
-             std::uint64_t& refused, std::uint32_t seed, sponsor pays = {});
+  retry_scheduler(const retry_options& rules, retry_budget& budget, blame_finder blame,
+                  std::uint64_t& refused, std::uint32_t seed, sponsor pays = {});
 
   // Before its first attempt. If retries are allowed it gets a record, in which attempts are timed.
   void enrol(event& job) const;

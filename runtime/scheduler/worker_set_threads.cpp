@@ -1,4 +1,4 @@
-// How the crew's threads begin and end.
+// How the worker set's threads begin and end.
 #include <pthread.h>
 
 #include <algorithm>
@@ -7,12 +7,12 @@
 #include <system_error>
 #include <utility>
 
-#include "scheduler/crew.hpp"
 #include "scheduler/scheduler.hpp"
+#include "scheduler/worker_set.hpp"
 
 namespace flyball::detail {
 
-void crew::staff() {
+void worker_set::staff() {
   lock guard(mutex_);
   if (count().staffed() || count().closed()) return;
   worker& hired = enlist();
@@ -26,7 +26,7 @@ void crew::staff() {
     throw;
   }
   confirm(hired);
-  adjust(census::staffed_flag, 0);
+  adjust(worker_counts::staffed_flag, 0);
   // Starts the timer thread. Once the system refuses workers, that would be too late.
   owner_->timers().set(unowned(), clock::time_point::max());
   const bool watch = needs_tuner() || !owner_->settings().trace_file.empty();
@@ -34,7 +34,7 @@ void crew::staff() {
   if (watch) owner_->steering().look_now();
 }
 
-worker& crew::vacant_worker(bool guest) {
+worker& worker_set::vacant_worker(bool guest) {
   const auto vacant = std::ranges::find_if(workers_, [guest](worker& one) {
     return one.duty().now == phase::vacant && one.duty().guest == guest;
   });
@@ -47,11 +47,11 @@ worker& crew::vacant_worker(bool guest) {
   return added;
 }
 
-worker& crew::enlist() {
+worker& worker_set::enlist() {
   reap();
   worker& hired = vacant_worker(false);
   sleepers_.reserve(workers_.size());
-  adjust(census::one_searcher, 0);
+  adjust(worker_counts::one_searcher, 0);
   hired.duty().now = phase::awake;
   bump(hired.duty().wakes);
   ++threads_;
@@ -60,7 +60,7 @@ worker& crew::enlist() {
   return hired;
 }
 
-void crew::launch(worker& hired) {
+void worker_set::launch(worker& hired) {
   const auto body = [this, &hired] {
     arrive(hired);
     hired.run();
@@ -70,7 +70,7 @@ void crew::launch(worker& hired) {
 }
 
 // By the thread or by its starter, whichever has the mutex first.
-void crew::confirm(worker& hired) {
+void worker_set::confirm(worker& hired) {
   if (!std::exchange(hired.duty().on_trial, false)) return;
   --on_trial_;
   ++threads_started_;
@@ -78,15 +78,15 @@ void crew::confirm(worker& hired) {
     retirement_.observe(clock::now() - *since);
 }
 
-void crew::discharge(worker& hired) {
-  adjust(0, census::one_searcher);
+void worker_set::discharge(worker& hired) {
+  adjust(0, worker_counts::one_searcher);
   hired.duty().now = phase::vacant;
   --threads_;
   if (std::exchange(hired.duty().on_trial, false)) --on_trial_;
   tell_idle_waiters();
 }
 
-void crew::arrive(worker& self) {
+void worker_set::arrive(worker& self) {
   clockid_t cpu_clock = worker::post::no_clock;
   pthread_getcpuclockid(pthread_self(), &cpu_clock);
   const lock guard(mutex_);
@@ -95,7 +95,7 @@ void crew::arrive(worker& self) {
   confirm(self);
 }
 
-bool crew::add_thread(lock& guard) {
+bool worker_set::add_thread(lock& guard) {
   constexpr std::chrono::milliseconds before_next_try{250};
   // Those that are in their start hooks will want slots too.
   if (count().active() + starting_ >= limit_ + overdue_) return false;
@@ -120,7 +120,7 @@ bool crew::add_thread(lock& guard) {
   return true;
 }
 
-void crew::warn_of_cap(lock& guard, const std::exception& error) {
+void worker_set::warn_of_cap(lock& guard, const std::exception& error) {
   const std::string warning = "cannot start another thread (" + std::string(error.what()) +
                               "); carrying on with " + std::to_string(threads_);
   guard.unlock();
@@ -128,9 +128,9 @@ void crew::warn_of_cap(lock& guard, const std::exception& error) {
   guard.lock();
 }
 
-void crew::step_aside(worker& self) {
+void worker_set::step_aside(worker& self) {
   lock guard(mutex_);
-  adjust(0, census::one_searching);
+  adjust(0, worker_counts::one_searching);
   take_off_limit(self);
   self.duty().starting = true;
   ++starting_;
@@ -142,13 +142,13 @@ void crew::step_aside(worker& self) {
     republish_and_wake(std::move(guard));
 }
 
-void crew::end_start(worker& one) {
+void worker_set::end_start(worker& one) {
   if (!std::exchange(one.duty().starting, false)) return;
   overdue_ = std::min(overdue_, --starting_);
   if (starting_ == overdue_) starts_due_.reset();
 }
 
-void crew::depart(worker& self) {
+void worker_set::depart(worker& self) {
   constexpr std::chrono::milliseconds time_to_end{20};
   lock guard(mutex_);
   departed_.push_back(std::move(self.duty().thread));
@@ -167,11 +167,11 @@ void crew::depart(worker& self) {
 }
 
 // Never waits, as a thread's thread_local objects may be slow to destroy.
-void crew::reap() {
+void worker_set::reap() {
   departed_.remove_if([](system_thread& one) { return one.try_join(); });
 }
 
-void crew::ring() noexcept {
+void worker_set::ring() noexcept {
   constexpr std::chrono::milliseconds between_joins{100};
   lock guard(mutex_);
   reap();
@@ -189,35 +189,36 @@ void crew::ring() noexcept {
   republish_and_wake(std::move(guard));
 }
 
-void crew::close(shutdown_mode mode) {
+void worker_set::close(shutdown_mode mode) {
   lock guard(mutex_);
-  const census now = count();
+  const worker_counts now = count();
   const bool stops = mode == shutdown_mode::cancel && !now.stopped();
   // One step, so that whoever sees any effect of a cancel sees all of these.
-  adjust((now.closed() ? 0 : census::closed_flag) + (stops ? census::stopped_flag : 0),
-         stops ? now.slots() * census::one_slot : 0);
+  adjust(
+      (now.closed() ? 0 : worker_counts::closed_flag) + (stops ? worker_counts::stopped_flag : 0),
+      stops ? now.slots() * worker_counts::one_slot : 0);
   cancelled_ = cancelled_ || stops;
   paused_ = false;
   republish_and_wake(std::move(guard));
 }
 
-bool crew::is_held() const {
+bool worker_set::is_held() const {
   const lock guard(mutex_);
   return (held_ || asked_until_ || paced_until_) && !paused_;
 }
 
-bool crew::is_paused() const {
+bool worker_set::is_paused() const {
   const lock guard(mutex_);
   return paused_;
 }
 
-bool crew::was_cancelled() const {
+bool worker_set::was_cancelled() const {
   const lock guard(mutex_);
   return cancelled_;
 }
 
 // The pool is being destroyed by one of its own tasks or hooks.
-void crew::leave_caller_behind() {
+void worker_set::leave_caller_behind() {
   for (worker& one : workers_) {
     worker::post& duty = one.duty();
     if (&one != worker::current() && !duty.thread.is_this_thread()) continue;
@@ -230,7 +231,7 @@ void crew::leave_caller_behind() {
   }
 }
 
-void crew::dismiss() {
+void worker_set::dismiss() {
   lock guard(mutex_);
   leave_caller_behind();
   republish_and_wake(std::move(guard));
@@ -238,14 +239,14 @@ void crew::dismiss() {
   ++idle_waiters_;
   quiet_.wait(guard, [this] { return dismissed_ || (starting_ == 0 && idle()); });
   dismissed_ = true;
-  if (!count().stopped()) adjust(census::stopped_flag, 0);
+  if (!count().stopped()) adjust(worker_counts::stopped_flag, 0);
   publish_slots();
   for (worker* sleeper : sleepers_) sleeper->duty().bell.notify_one();
   quiet_.notify_all();
   quiet_.wait(guard, [this] { return threads_ <= abandoned_; });
 }
 
-void crew::join_departed() {
+void worker_set::join_departed() {
   lock guard(mutex_);
   std::list<system_thread> last = std::exchange(departed_, {});
   guard.unlock();

@@ -3,14 +3,15 @@
 // An active worker holds one of `limit` slots and either runs tasks or searches for one. The rule
 // is that while a task is queued and a slot is free, someone is searching:
 //
-//   producer   lock the lane; read the census; append; unlock; wake a worker if none was searching
-//   searcher   change the census (found work, or going to sleep); then look at every lane again,
+//   producer   lock the lane; read the counts; append; unlock; wake a worker if none was searching
+//   searcher   change the counts (found work, or going to sleep); then look at every lane again,
 //              where a locked lane counts as work
 //
-// Locking, reading and changing the census, and seeing a lock are all sequentially consistent, so
-// one side always sees the other, on any processor. A woken worker counts as searching at once, so
-// only one is being woken at a time, and it wakes the next. A new one that has a start hook to run
-// stops searching first; it is the one exception to the rule, for one queued task.
+// Locking, reading and changing the worker counts, and seeing a lock are all sequentially
+// consistent, so one side always sees the other, on any processor. A woken worker counts as
+// searching at once, so only one is being woken at a time, and it wakes the next. A new one that
+// has a start hook to run stops searching first; it is the one exception to the rule, for one
+// queued task.
 //
 // What takes long is done outside the mutex: looking at the lanes, starting a thread, and going
 // through the workers' books.
@@ -35,15 +36,15 @@
 #include <flyball/pool.hpp>
 #include <flyball/stats.hpp>
 
-#include "scheduler/census.hpp"
 #include "scheduler/room.hpp"
 #include "scheduler/timer_service.hpp"
 #include "scheduler/worker.hpp"
+#include "scheduler/worker_counts.hpp"
 
 namespace flyball::detail {
 
-// What the tuner learns from one look at the crew.
-struct crew_survey {
+// What the tuner learns from one look at the worker set.
+struct worker_set_survey {
   observation seen;
   std::size_t min_threads = 1;
   std::size_t max_threads = 1;
@@ -65,13 +66,13 @@ struct steering_orders {
 
 // Its alarm ends a retry-after or a wait for the rate, tries a refused thread again, and joins
 // those that have left.
-class crew final : public alarm, public crew_board {
+class worker_set final : public alarm, public worker_board {
  public:
   static constexpr std::size_t most_threads = 100'000;
   // Reading processor time takes a system call per thread, and beyond this it says nothing new.
   static constexpr std::size_t metered_threads_per_core = 4;
 
-  crew(scheduler& owner, const options& settings, std::size_t cores);
+  worker_set(scheduler& owner, const options& settings, std::size_t cores);
 
   // Whether another active worker can be running just now, while this one spins.
   [[nodiscard]] bool has_spare_core() const { return cores_ > 1 && count().active() <= cores_; }
@@ -112,9 +113,9 @@ class crew final : public alarm, public crew_board {
   // Whether the queue can move without the calling worker.
   [[nodiscard]] bool has_others() const;
 
-  // For those who wait (crew_turns.cpp). await_turn() puts the worker on the limit once there is
-  // room. It leaves it off and returns false if the pool stops or `still_wanted`, which is called
-  // under the mutex, says no. `task_time` is how long its tasks have been taking.
+  // For those who wait (worker_set_turns.cpp). await_turn() puts the worker on the limit once there
+  // is room. It leaves it off and returns false if the pool stops or `still_wanted`, which is
+  // called under the mutex, says no. `task_time` is how long its tasks have been taking.
   [[nodiscard]] bool await_turn(worker& self, const std::function<bool()>& still_wanted,
                                 clock::duration task_time);
   // These three are false during a pause or a hold: a queued task must wait for a running one, no
@@ -128,8 +129,8 @@ class crew final : public alarm, public crew_board {
   [[nodiscard]] worker* lend_slot(worker* sleeper, bool may_visit);
   void see_off(worker& guest);
 
-  // For the tuner (crew_survey.cpp). steer() returns whether it should keep looking.
-  [[nodiscard]] crew_survey survey(seconds stuck_after, std::size_t cores, seconds child_cpu);
+  // For the tuner (worker_set_survey.cpp). steer() returns whether it should keep looking.
+  [[nodiscard]] worker_set_survey survey(seconds stuck_after, std::size_t cores, seconds child_cpu);
   [[nodiscard]] bool steer(const steering_orders& next);
   // No task starts until the next steer(), or until this is called with false.
   void await_tuner(bool waiting);

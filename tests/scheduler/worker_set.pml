@@ -1,21 +1,21 @@
-/* The crew and the worker's loop of runtime/scheduler/crew*.cpp and worker.cpp, as turns.pml,
+/* The worker set and the worker's loop of runtime/scheduler/worker_set*.cpp and worker.cpp, as turns.pml,
    starting.pml and circles.pml include them. Inlines are named after the functions.
 
-   What the code does under the crew's mutex or a lane's lock is one step here; parking.pml looks
-   inside those. Reads and changes of the census outside the mutex are steps of their own. Threads do
+   What the code does under the worker set's mutex or a lane's lock is one step here; parking.pml looks
+   inside those. Reads and changes of the worker counts outside the mutex are steps of their own. Threads do
    not retire. A queue is a set of tasks, as lanes and stealing allow any order.
 
    The including model defines POOLS, THREADS for each pool, WORKERS for those and any guests,
    has_line, and the inlines give_turns(), start_up(), before_sleep() and execute(). */
 
-typedef crew {
+typedef worker_set {
   byte limit, max_threads;
-  byte holding, searching, slots;  /* the census; `holding` is its active() */
+  byte holding, searching, slots;  /* the worker counts; `holding` is its active() */
   byte threads, excused, starting, overdue, guests;
   byte sleepers, queue;  /* sets */
   bool suspended
 }
-crew pool[POOLS];
+worker_set pool[POOLS];
 bool off_limit[WORKERS];
 
 #define only(n) (1 << (n))

@@ -1,4 +1,4 @@
-#include "scheduler/allowance.hpp"
+#include "scheduler/task_footprint.hpp"
 
 #include <algorithm>
 
@@ -12,26 +12,26 @@ constexpr double leeway = 1.125;
 
 }  // namespace
 
-void allowance::start_window() {
+void task_footprint::start_window() {
   judged_ = retreats_ = false;
   high_ = 0;
   low_ = std::numeric_limits<double>::infinity();
 }
 
-void allowance::add(const usage& now) {
+void task_footprint::add(const usage& now) {
   latest_ = now;
   high_ = std::max(high_, now.peak);
   low_ = std::min(low_, now.used);
   others_ = std::min(others_, now.used);
 }
 
-double allowance::share_of(double tasks) const { return (high_ - others_) / tasks; }
+double task_footprint::share_of(double tasks) const { return (high_ - others_) / tasks; }
 
-double allowance::per_added_task(double tasks) const {
+double task_footprint::per_added_task(double tasks) const {
   return std::max(high_ - trial_->high, 0.0) / std::max(tasks - trial_->tasks, 1.0);
 }
 
-void allowance::measure(double tasks) {
+void task_footprint::measure(double tasks) {
   if (!measured()) each_ = 0;
   judged_ = true;
   most_tasks_ = std::max(most_tasks_, tasks);
@@ -39,7 +39,7 @@ void allowance::measure(double tasks) {
   if (!trial_) each_ = std::max(each_, share_of(tasks));
 }
 
-void allowance::judge_added(double tasks) {
+void task_footprint::judge_added(double tasks) {
   // The first few may be reusing what malloc has kept from earlier tasks.
   constexpr double fewest_added = 4;
   const double added = tasks - trial_->tasks;
@@ -55,19 +55,19 @@ void allowance::judge_added(double tasks) {
   }
 }
 
-void allowance::accept_trial(double tasks) {
+void task_footprint::accept_trial(double tasks) {
   each_ = per_added_task(tasks);
   others_ = std::max(high_ - each_ * tasks, 0.0);
   upheld_ = each_;
   trial_.reset();
 }
 
-void allowance::uphold() {
+void task_footprint::uphold() {
   upheld_ = trial_->each;
   trial_.reset();
 }
 
-bool allowance::review(double tasks, bool may_run_fewer) {
+bool task_footprint::review(double tasks, bool may_run_fewer) {
   const trial more{.tasks = tasks, .high = high_, .each = each_};
   if (trial_ && trial_->fewer) {
     if (agreement * (trial_->high - high_) >= trial_->each) {
@@ -107,7 +107,7 @@ bool allowance::review(double tasks, bool may_run_fewer) {
   return !trial_;
 }
 
-double allowance::fit(double tasks, double threads) const {
+double task_footprint::fit(double tasks, double threads) const {
   if (trial_ && trial_->fewer) return trial_->tasks - 1;
   const double room = latest_.spare + latest_.used;
   // Keeps the division finite, in bytes and descriptors alike.
@@ -124,7 +124,7 @@ double allowance::fit(double tasks, double threads) const {
   return usable_share * (room - others_) / std::max(each, least);
 }
 
-bool allowance::wants_fewer() const {
+bool task_footprint::wants_fewer() const {
   if (trial_) return trial_->fewer;
   // Half of the reserve, so that noise around the bound does not lower the limit.
   constexpr double last_share = (1 - usable_share) / 2;

@@ -10,12 +10,12 @@ namespace flyball::detail {
 
 class error_box;
 
-class presence : pinned {
+class pool_entry : pinned {
  public:
   // A pool is known by its error box, which callbacks reach even after the pool is gone.
   // `loose_end` if pool::wait() is waiting for this to be over.
-  explicit presence(const error_box& pool, bool loose_end = false);
-  ~presence();
+  explicit pool_entry(const error_box& pool, bool loose_end = false);
+  ~pool_entry();
 
   [[nodiscard]] static bool in(const error_box& pool) { return count(pool, false) > 0; }
   [[nodiscard]] static std::size_t loose_ends_in(const error_box& pool) {
@@ -23,12 +23,12 @@ class presence : pinned {
   }
 
  private:
-  [[nodiscard]] static const presence*& innermost();
+  [[nodiscard]] static const pool_entry*& innermost();
   [[nodiscard]] static std::size_t count(const error_box& pool, bool only_loose_ends);
 
   const error_box* pool_;
   bool loose_end_;
-  const presence* outer_;
+  const pool_entry* outer_;
 };
 
 }  // namespace flyball::detail

@@ -3,13 +3,13 @@
 #include <chrono>
 #include <utility>
 
-#include "scheduler/crew.hpp"
 #include "scheduler/scheduler.hpp"
+#include "scheduler/worker_set.hpp"
 
 namespace flyball::detail {
 
-bool crew::await_turn(worker& self, const std::function<bool()>& still_wanted,
-                      clock::duration task_time) {
+bool worker_set::await_turn(worker& self, const std::function<bool()>& still_wanted,
+                            clock::duration task_time) {
   const clock::duration patience =
       std::max<clock::duration>(std::chrono::milliseconds(250), 4 * task_time);
   worker::post& duty = self.duty();
@@ -52,14 +52,14 @@ bool crew::await_turn(worker& self, const std::function<bool()>& still_wanted,
   return served;
 }
 
-std::uint64_t crew::ended_besides(const worker& self) const {
+std::uint64_t worker_set::ended_besides(const worker& self) const {
   std::uint64_t total = 0;
   for_each_worker(
       [&](const worker& one) { total += &one != &self ? one.succeeded() + one.failed() : 0; });
   return total;
 }
 
-void crew::give_turn(worker& next) {
+void worker_set::give_turn(worker& next) {
   line_.pop_front();
   put_on_limit(next);
   next.duty().in_line = false;
@@ -68,7 +68,7 @@ void crew::give_turn(worker& next) {
 }
 
 // They have their threads, and finishing what was begun comes before beginning more.
-void crew::give_turns() {
+void worker_set::give_turns() {
   while (!line_.empty() && !suspended() && count().active() < limit_) {
     give_turn(*line_.front());
     // Its start may use up the rate.
@@ -78,33 +78,34 @@ void crew::give_turns() {
     for (worker* waiting : line_) waiting->duty().bell.notify_one();
   }
   if (line_.empty() == count().has_line())
-    adjust(line_.empty() ? 0 : census::line_flag, line_.empty() ? census::line_flag : 0);
+    adjust(line_.empty() ? 0 : worker_counts::line_flag,
+           line_.empty() ? worker_counts::line_flag : 0);
 }
 
-bool crew::is_full() const {
+bool worker_set::is_full() const {
   const lock guard(mutex_);
-  const census now = count();
+  const worker_counts now = count();
   return !suspended() && now.searching() == 0 && now.active() >= now.slots();
 }
 
-bool crew::lacks_threads() const {
+bool worker_set::lacks_threads() const {
   const lock guard(mutex_);
   return !suspended() && count().slots() == 0;
 }
 
-bool crew::stands_still(std::size_t sleepers_in_slots) const {
+bool worker_set::stands_still(std::size_t sleepers_in_slots) const {
   const lock guard(mutex_);
-  const census now = count();
+  const worker_counts now = count();
   return !suspended() && starting_ + leaving_ == 0 && now.active() <= sleepers_in_slots &&
          (now.active() >= now.slots() || owner_->queue().empty());
 }
 
-bool crew::has_few_blocked() const {
+bool worker_set::has_few_blocked() const {
   const lock guard(mutex_);
   return excused_ < limit_ + starting_;
 }
 
-worker* crew::lend_slot(worker* sleeper, bool may_visit) {
+worker* worker_set::lend_slot(worker* sleeper, bool may_visit) {
   lock guard(mutex_);
   const bool has_stand_in = sleeper != nullptr && (!sleepers_.empty() || threads_ < max_threads_);
   if (suspended() || (!has_stand_in && !may_visit)) return nullptr;
@@ -114,16 +115,16 @@ worker* crew::lend_slot(worker* sleeper, bool may_visit) {
     guest->duty().now = phase::awake;
     bump(guest->duty().wakes);
     ++guests_;
-    adjust(census::one_active, 0);
+    adjust(worker_counts::one_active, 0);
   }
   republish_and_wake(std::move(guard));
   return guest;
 }
 
-void crew::see_off(worker& guest) {
+void worker_set::see_off(worker& guest) {
   lock guard(mutex_);
   put_on_limit(guest);
-  adjust(0, census::one_active);
+  adjust(0, worker_counts::one_active);
   guest.duty().now = phase::vacant;
   --guests_;
   tell_idle_waiters();

@@ -1,4 +1,4 @@
-#include "scheduler/errands.hpp"
+#include "scheduler/background_threads.hpp"
 
 #include <algorithm>
 #include <chrono>
@@ -11,29 +11,30 @@ namespace flyball::detail {
 namespace {
 
 // Longer than the usual gap between a monitor's pings.
-constexpr std::chrono::seconds errand_thread_linger{2};
+constexpr std::chrono::seconds background_thread_linger{2};
 // For trying a refused thread again, and for joining those that have left.
-constexpr std::chrono::milliseconds errand_upkeep{50};
+constexpr std::chrono::milliseconds background_upkeep{50};
 
 }  // namespace
 
-const std::stop_token*& errand_service::stop_of_this_thread() {
+const std::stop_token*& background_threads::stop_of_this_thread() {
   static constinit thread_local const std::stop_token* token = nullptr;
   return token;
 }
 
-bool errand_service::send(task&& work, errand_kind kind) {
+bool background_threads::send(task&& work, background_kind kind) {
   const lock guard(mutex_);
   if (stopped_) return false;
-  const std::size_t ahead = kind == errand_kind::brief ? brief_ : line_.size();
+  const std::size_t ahead = kind == background_kind::brief ? brief_ : line_.size();
   line_.insert(line_.begin() + static_cast<std::ptrdiff_t>(ahead), std::move(work));
-  if (kind == errand_kind::brief) ++brief_;
+  if (kind == background_kind::brief) ++brief_;
   if (!find_thread()) owner_->timers().set(unowned(), clock::now());
   return true;
 }
 
-// One at a time: a thread that takes an errand finds the next, so a burst of quick ones needs few.
-bool errand_service::find_thread() {
+// One at a time: a thread that takes a background job finds the next, so a burst of quick ones
+// needs few.
+bool background_threads::find_thread() {
   if (line_.empty()) return true;
   if (free_ > 0) {
     sent_.notify_one();
@@ -41,7 +42,7 @@ bool errand_service::find_thread() {
   }
   const auto mine = threads_.emplace(threads_.end());
   try {
-    *mine = owner_->start_thread(thread_role::errand, "-aid", [this, mine] { serve(mine); });
+    *mine = owner_->start_thread(thread_role::background, "-aid", [this, mine] { serve(mine); });
   } catch (const std::exception&) {
     threads_.erase(mine);
     return false;
@@ -50,13 +51,13 @@ bool errand_service::find_thread() {
   return true;
 }
 
-void errand_service::serve(place mine) {
+void background_threads::serve(place mine) {
   {
     const thread_value_scope values;
     stop_of_this_thread() = &token_;
     lock guard(mutex_);
     const auto has_news = [this] { return stopping_ || !line_.empty(); };
-    while (sent_.wait_for(guard, errand_thread_linger, has_news) && !line_.empty()) {
+    while (sent_.wait_for(guard, background_thread_linger, has_news) && !line_.empty()) {
       --free_;
       run_first(guard);
       ++free_;
@@ -66,11 +67,11 @@ void errand_service::serve(place mine) {
   }
   const lock guard(mutex_);
   departed_.splice(departed_.end(), threads_, mine);
-  owner_->timers().set(unowned(), clock::now() + errand_upkeep);
+  owner_->timers().set(unowned(), clock::now() + background_upkeep);
   left_.notify_all();
 }
 
-void errand_service::run_first(lock& guard) {
+void background_threads::run_first(lock& guard) {
   task next = std::move(line_.front());
   line_.pop_front();
   brief_ -= std::min<std::size_t>(brief_, 1);
@@ -82,7 +83,7 @@ void errand_service::run_first(lock& guard) {
   guard.lock();
 }
 
-void errand_service::ring() noexcept {
+void background_threads::ring() noexcept {
   lock guard(mutex_);
   departed_.remove_if([](system_thread& one) { return one.try_join(); });
   const bool served = find_thread();
@@ -91,10 +92,11 @@ void errand_service::ring() noexcept {
     run_first(guard);
     timer_service::kept_by_this_thread() = kept;
   }
-  if (!served || !departed_.empty()) owner_->timers().set(unowned(), clock::now() + errand_upkeep);
+  if (!served || !departed_.empty())
+    owner_->timers().set(unowned(), clock::now() + background_upkeep);
 }
 
-void errand_service::leave_this_thread_behind() {
+void background_threads::leave_this_thread_behind() {
   const lock guard(mutex_);
   const auto mine = std::ranges::find_if(threads_, &system_thread::is_this_thread);
   if (mine == threads_.end()) return;
@@ -102,7 +104,7 @@ void errand_service::leave_this_thread_behind() {
   left_.notify_all();
 }
 
-void errand_service::stop() {
+void background_threads::stop() {
   request_stop();
   lock guard(mutex_);
   stopping_ = true;
@@ -110,7 +112,7 @@ void errand_service::stop() {
   const auto is_awaited = [](const system_thread& one) { return one.id().has_value(); };
   while (!line_.empty() || std::ranges::any_of(threads_, is_awaited)) {
     if (line_.empty() || find_thread()) {
-      left_.wait_for(guard, errand_upkeep);
+      left_.wait_for(guard, background_upkeep);
     } else {
       run_first(guard);
     }
@@ -121,22 +123,22 @@ void errand_service::stop() {
   for (system_thread& one : last) one.join();
 }
 
-void errand_line::send(task&& work) {
+void background_queue::send(task&& work) {
   {
     const std::lock_guard guard(mutex_);
     line_.push_back(std::move(work));
     if (under_way_ == width_) return;
     ++under_way_;
   }
-  if (!owner_->errands().send(task([this] { work_off(); }), errand_kind::brief)) work_off();
+  if (!owner_->background().send(task([this] { work_off(); }), background_kind::brief)) work_off();
 }
 
-std::size_t errand_line::waiting() const {
+std::size_t background_queue::waiting() const {
   const std::lock_guard guard(mutex_);
   return line_.size();
 }
 
-void errand_line::work_off() {
+void background_queue::work_off() {
   std::unique_lock guard(mutex_);
   while (!line_.empty()) {
     task next = std::move(line_.front());
