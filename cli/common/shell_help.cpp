@@ -37,7 +37,7 @@ std::string roff_section(const command& described) {
   }
   if (described.takes_command) usage += " [COMMAND [ARGUMENT...]]";
   if (!described.notes.empty()) options += fmt::format(".PP\n{}\n", roff_text(described.notes));
-  return fmt::format(".SS {}\n{}.\n{}.PP\nExample:\n.IP\n.EX\n{}\n.EE\n", roff_text(usage),
+  return fmt::format(".SS {}\n{}\n{}.PP\nExample:\n.IP\n.EX\n{}\n.EE\n", roff_text(usage),
                      roff_text(described.summary), options, roff_text(described.example));
 }
 
@@ -82,7 +82,7 @@ std::string bash_completion(const std::vector<command>& commands) {
   }
   return fmt::format(R"sh(# Bash completion for flyball. Where it offers nothing, bash offers files.
 _flyball() {{
-  local word=${{COMP_WORDS[COMP_CWORD]}} options='' with_value='' runs=0 at
+  local word=${{COMP_WORDS[COMP_CWORD]}} options='' with_value='' runs=0 at seen
   COMPREPLY=()
   if ((COMP_CWORD == 1)); then
     mapfile -t COMPREPLY < <(compgen -W '{} --help --version' -- "$word")
@@ -91,13 +91,11 @@ _flyball() {{
   case ${{COMP_WORDS[1]}} in
 {}  esac
   for ((at = 2; at < COMP_CWORD; at++)); do
-    if [[ ${{COMP_WORDS[at + 1]}} == = ]]; then
-      ((at += 2))
-    elif [[ $with_value == *" ${{COMP_WORDS[at]}} "* ]]; then
-      ((at += 1))
-    elif ((runs)) && [[ ${{COMP_WORDS[at]}} != -* ]]; then
-      return
-    fi
+    seen=${{COMP_WORDS[at]}}
+    [[ $seen =~ ^-[[:alnum:]]+$ && $with_value != *" ${{seen:0:2}} "* ]] && seen=-${{seen: -1}}
+    ((runs)) && [[ $seen != -* ]] && return
+    [[ $with_value == *" $seen "* && ${{COMP_WORDS[at + 1]}} != = ]] && ((at += 1))
+    while [[ ${{COMP_WORDS[at + 1]}} == [=:] ]]; do ((at += 2)); done  # bash splits words there
   done
   ((at == COMP_CWORD)) || return 0
   if [[ $word == -* ]]; then

@@ -33,6 +33,7 @@ class console {
 
   void say(std::string_view message) {
     const auto own = turn();
+    if (mid_line_ && on_terminal_[1]) write(1, "\n");
     write(1, (message.starts_with("flyball") ? "" : "flyball: ") + std::string(message) + "\n");
   }
 

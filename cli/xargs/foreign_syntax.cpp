@@ -48,34 +48,50 @@ constexpr auto foreign_options = std::to_array<foreign_option>(
       "--plus --env --nice --workdir --tmpdir --will-cite ",
       "GNU parallel", "flyball xargs --help lists what there is"}});
 
-// `before` is the text of the word up to the opening brace.
-bool is_foreign_marker(std::string_view inside, std::string_view before, bool is_sentence,
-                       bool has_list) {
-  if (before.ends_with('$')) return false;
-  if (is_one_of(inside, {"%", "##", "..", "...", "/..", "/...", "+/", "+.", "+..", "+..."}))
-    return true;
-  if (inside.size() > 2 && inside.starts_with('=') && inside.ends_with('=')) return true;
+enum class marker_look : std::uint8_t { text, doubtful, foreign };
+
+// Braces are also repetitions in patterns, fields in formats, and blocks in code.
+marker_look look_at_braces(std::string_view word, std::size_t open, std::string_view inside,
+                           bool has_list) {
+  const char before = open > 0 ? word[open - 1] : ' ';
+  if (before == '$') return marker_look::text;
+  if (inside.size() > 2 && inside.starts_with('=') && inside.ends_with('='))
+    return marker_look::foreign;
   const std::size_t digits = std::min(inside.find_first_of("./"), inside.size());
-  if (detail::parse_number<int>(inside.substr(0, digits)).value_or(0) == 0 ||
-      !is_made_of(inside.substr(digits), "./")) {
-    return false;
-  }
-  // A bare {2} is also a repetition in a pattern, and a field in a format.
-  const bool begins_a_name = before.empty() || before.ends_with('/') || before.ends_with('=');
-  return has_list || digits < inside.size() || (begins_a_name && !is_sentence);
+  const int position = is_made_of(inside.substr(digits), "./")
+                           ? detail::parse_number<int>(inside.substr(0, digits)).value_or(0)
+                           : 0;
+  if (position != 0 && (has_list || open == 0 || digits < inside.size()))
+    return marker_look::foreign;
+  const bool is_parallels =
+      (position == 1 && before != ']' && before != ')') ||
+      (inside.starts_with('%') && inside.find_first_of(" %", 1) == std::string_view::npos) ||
+      is_one_of(inside, {"##", "..", "...", "/..", "/...", "+/", "+.", "+..", "+..."});
+  if (!is_parallels) return marker_look::text;
+  const bool is_code = word.find_first_of("[(\\^;") != std::string_view::npos;
+  return is_code && !has_list ? marker_look::doubtful : marker_look::foreign;
 }
 
-bool is_interpreter(std::string_view word) {
+// The letters of its options whose value is a script; nothing if the word names no interpreter.
+std::optional<std::string_view> script_letters(std::string_view word) {
   word.remove_prefix(word.rfind('/') + 1);
-  return is_one_of(word.substr(0, word.find_first_of("0123456789")),
-                   {"sh",      "bash", "dash", "ash",    "ksh",  "mksh", "zsh",  "fish", "csh",
-                    "tcsh",    "su",   "ssh",  "python", "perl", "ruby", "node", "php",  "lua",
-                    "Rscript", "awk",  "gawk", "mawk",   "sed",  "jq",   "psql", "mysql"});
+  word = word.substr(0, word.find_first_of("0123456789"));
+  if (is_one_of(word, {"sh", "bash", "dash", "ash", "ksh", "mksh", "zsh", "fish", "csh", "tcsh",
+                       "su", "python", "psql"}))
+    return "c";
+  if (is_one_of(word, {"perl", "ruby", "node", "lua", "Rscript", "sed", "mysql"})) return "e";
+  if (is_one_of(word, {"awk", "gawk", "mawk", "jq", "ssh"})) return "";
+  return word == "php" ? std::optional<std::string_view>("r") : std::nullopt;
 }
 
-bool announces_script(std::string_view word) {
+bool announces_script(std::string_view word, std::string_view letters) {
   if (word.starts_with("--")) return is_one_of(word, {"--command", "--eval", "--execute"});
-  return word.starts_with('-') && word.find_first_of("ceEr") != std::string_view::npos;
+  return word.starts_with('-') && word.find_first_of(letters) != std::string_view::npos;
+}
+
+[[noreturn]] void refuse_halt_value(std::string_view typed) {
+  throw std::invalid_argument(fmt::format(
+      "'{}' is GNU parallel's; here --halt takes no value, and acts as soon,fail=1", typed));
 }
 
 }  // namespace
@@ -83,6 +99,7 @@ bool announces_script(std::string_view word) {
 void refuse_foreign_options(const cli::arguments& given) {
   for (const std::string& word : given.all("UNKNOWN")) {
     const std::string name = word.substr(0, word.find('='));
+    if (name == "--halt") refuse_halt_value(word);
     for (const auto& [names, owner, instead] : foreign_options) {
       if (names.find(" " + name + " ") == std::string_view::npos) continue;
       throw std::invalid_argument(
@@ -98,27 +115,29 @@ void refuse_foreign_options(const cli::arguments& given) {
   if (!given.has("--halt") || command.empty()) return;
   if (is_one_of(command[0].substr(0, command[0].find(',')),
                 {"now", "soon", "never", "0", "1", "2"})) {
-    throw std::invalid_argument(fmt::format(
-        "'--halt {}' is GNU parallel's; here --halt takes no value, and acts as soon,fail=1",
-        command[0]));
+    refuse_halt_value("--halt " + command[0]);
   }
 }
 
-void refuse_foreign_markers(const std::vector<std::string>& command, bool has_list) {
+std::optional<std::string> refuse_foreign_markers(const std::vector<std::string>& command,
+                                                  bool has_list) {
+  std::optional<std::string> doubtful;
   for (const std::string_view word : command) {
-    const bool is_sentence = word.find_first_of(" (") != std::string_view::npos;
     for (std::size_t open = word.find('{'); open != std::string_view::npos;
          open = word.find('{', open + 1)) {
       const std::size_t close = word.find('}', open);
       if (close == std::string_view::npos) break;
       const std::string_view inside = word.substr(open + 1, close - open - 1);
-      if (!is_foreign_marker(inside, word.substr(0, open), is_sentence, has_list)) continue;
+      const marker_look look = look_at_braces(word, open, inside, has_list);
+      if (look == marker_look::doubtful) doubtful = fmt::format("{{{}}}", inside);
+      if (look != marker_look::foreign) continue;
       throw std::invalid_argument(
           fmt::format("{{{}}} is a replacement string of GNU parallel that flyball lacks; to pass "
                       "it as text, choose another marker than {{}} with -I",
                       inside));
     }
   }
+  return doubtful;
 }
 
 void refuse_foreign_lists(const std::vector<std::string>& command,
@@ -137,9 +156,23 @@ bool is_script(const std::vector<std::string>& command, std::size_t word) {
   if (word == 0) return true;
   const auto before = std::span(command).first(word);
   const auto is_operand = [](const std::string& one) { return !one.starts_with('-'); };
-  if (is_interpreter(command[0]) && std::ranges::none_of(before.subspan(1), is_operand))
+  if (script_letters(command[0]) && std::ranges::none_of(before.subspan(1), is_operand))
     return true;
-  return announces_script(before.back()) && std::ranges::any_of(before, is_interpreter);
+  return std::ranges::any_of(before, [&](const std::string& earlier) {
+    const std::optional<std::string_view> letters = script_letters(earlier);
+    return letters && announces_script(before.back(), *letters);
+  });
+}
+
+bool may_ignore_arguments(const std::vector<std::string>& command) {
+  const auto names_interpreter = [](const std::string& word) {
+    return script_letters(word).has_value();
+  };
+  const auto takes_all = [](const std::string& word) {
+    return word.find("$@") != std::string::npos || word.find("$*") != std::string::npos;
+  };
+  return std::ranges::any_of(command, names_interpreter) &&
+         std::ranges::none_of(command, takes_all);
 }
 
 }  // namespace flyball::xargs

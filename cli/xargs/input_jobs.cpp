@@ -84,7 +84,7 @@ class input_jobs final : public job_source {
   [[nodiscard]] bool looks_like_a_list(const std::string& line) const {
     std::error_code not_a_name;
     return asked().format.unit == item_format::kind::lines && !asked().listed &&
-           asked().command.appends() && line.find(' ') != std::string::npos &&
+           asked().command.appends() && line.find_first_of(" \t") != std::string::npos &&
            !std::filesystem::exists(line, not_a_name);
   }
 

@@ -61,10 +61,10 @@ grouping read_grouping(const arguments& given, const xargs::settings& asked) {
         asked.say("-I cancels the -n or -L before it");
       found.marker = text.empty() ? "{}" : text;
     } else if (name == "--max-args" || name == "-L" || name == "--max-lines") {
-      const std::size_t count =
-          name == "--max-lines" && text.empty()
-              ? 1
-              : parse_count(name, text, 1, asked.gnu ? any_count : all_that_fit);
+      const std::size_t count = name == "--max-lines" && text.empty()
+                                    ? 1
+                                    : parse_count(name, text.substr(text.starts_with('+') ? 1 : 0),
+                                                  1, asked.gnu ? any_count : all_that_fit);
       found.counts_lines = name != "--max-args";
       if (asked.gnu && found.marker) {
         if (count == 1 && !found.counts_lines) continue;
@@ -130,25 +130,46 @@ void take_list(const arguments& given, std::vector<std::string>& words, xargs::s
   if (!asked.listed) return;
   if (words.empty())
     throw std::invalid_argument("':::' needs a command before it; sh -c runs each item as one");
+  if (asked.listed->empty()) throw std::invalid_argument("':::' has no items after it");
   for (const std::string_view option : {"--arg-file", "--redis", "--kafka", "-E", "--eof"}) {
     if (given.has(option))
       throw std::invalid_argument(fmt::format("':::' cannot be used with {}", option));
   }
 }
 
-// A command that takes one script would ignore the copies for the other items.
-void keep_scripts_single(const std::vector<std::string>& words, xargs::settings& asked) {
-  for (std::size_t word = 0; word < words.size() && asked.size.items > 1; ++word) {
+// A command that takes one script would ignore the copies for the other items. And whoever types -I
+// may expect one item for each job, as GNU xargs gives.
+void keep_items_from_being_ignored(const std::vector<std::string>& words, bool marker_is_stated,
+                                   xargs::settings& asked) {
+  std::vector<std::string> marked;
+  bool marks_script = false;
+  for (std::size_t word = 0; word < words.size(); ++word) {
     if (!asked.command.marks_item(word)) continue;
-    const std::string shown = xargs::shell_text({words[word]});
-    if (xargs::is_script(words, word)) {
-      asked.say(fmt::format("each job gets one item, as the command takes {} only once", shown));
-      asked.size.items = 1;
-    } else if (words[word].find(' ') != std::string::npos) {
-      asked.say(fmt::format("{} is repeated for each of a job's items", shown));
-      return;
-    }
+    marked.push_back(words[word]);
+    marks_script = marks_script || xargs::is_script(words, word);
   }
+  if (marked.empty()) return;
+  if (marks_script ||
+      (marker_is_stated && (marked.size() > 1 || xargs::may_ignore_arguments(words)))) {
+    asked.say("each job gets one item in spite of -n, as the command might ignore the others");
+    asked.size.items = 1;
+  } else if (marker_is_stated || marked.size() > 1 || marked[0].find(' ') != std::string::npos) {
+    asked.say(
+        fmt::format("with -n, a job has {} once for each of its items", xargs::shell_text(marked)));
+  }
+}
+
+void check_markers(const arguments& given, const std::vector<std::string>& words,
+                   const std::string& marker, const xargs::settings& asked) {
+  if (given.text("--replace") == "" && words[0] == "{}")
+    throw std::invalid_argument("'-i {}' would run the items as commands; write -I {} or just -i");
+  std::optional<std::string> unused;
+  if (marker == "{}") {
+    unused = xargs::refuse_foreign_markers(words, asked.listed.has_value());
+  } else if (!xargs::command_template(words, {.with_parallels = true}).appends()) {
+    unused = "a marker such as {.}";
+  }
+  if (unused) asked.say(*unused + " is passed as text, where GNU parallel would replace it");
 }
 
 void group_by_lines(const arguments& given, const grouping& group, std::vector<std::string> words,
@@ -156,10 +177,10 @@ void group_by_lines(const arguments& given, const grouping& group, std::vector<s
   take_list(given, words, asked);
   if (words.empty()) words = {"echo"};
   const std::string marker = group.marker.value_or("{}");
-  if (marker == "{}") xargs::refuse_foreign_markers(words, asked.listed.has_value());
+  check_markers(given, words, marker, asked);
   asked.command = {words, {.marker = marker, .with_parallels = marker == "{}"}};
-  asked.size.items = group.count.value_or(1);
-  keep_scripts_single(words, asked);
+  asked.size.items = group.counts_lines && !asked.command.appends() ? 1 : group.count.value_or(1);
+  if (asked.size.items > 1) keep_items_from_being_ignored(words, group.marker.has_value(), asked);
   if (!asked.command.appends()) return;
   if (group.marker) {
     asked.say(fmt::format("the marker {} is nowhere in the command, so items are appended",
@@ -172,24 +193,25 @@ void group_by_lines(const arguments& given, const grouping& group, std::vector<s
 }  // namespace
 
 std::vector<parameter> item_parameters() {
-  return {
-      {"--gnu", "", "Split, quote, batch and exit as GNU xargs does"},
-      {"-a,--arg-file", "FILE", "Read the items from here instead of standard input"},
-      {"-0,--null", "", "Items end in NUL bytes, not line ends"},
-      {"-d,--delimiter", "BYTE", "Items end in this byte, such as , or \\t"},
-      {"-E", "STR", "An item that is STR ends the input"},
-      {"-e,--eof", "[STR]", "The same, with STR joined to the option"},
-      {"-I", "STR", "What marks the item's place ({}); without one it is appended"},
-      {"-i,--replace", "[STR]", "The same, with STR joined to the option"},
-      {"-n,--max-args", "N", "Items for each job (1)"},
-      {"-L", "N", "Lines for each job, split into arguments at blanks unless there is a marker"},
-      {"-l,--max-lines", "[N]", "The same, with N (1) joined to the option"},
-      {"-s,--max-chars", "N", "The most bytes in a command line"},
-      {"-x,--exit", "", "Stop if the items of -n or -L do not fit in one command line"},
-      {"-r,--no-run-if-empty", "", "Run nothing on empty input; only --gnu would"}};
+  return {{"--gnu", "", "Split, quote, batch and exit as GNU xargs does"},
+          {"-a,--arg-file", "FILE", "Read the items from here instead of standard input"},
+          {"-0,--null", "", "Items end in NUL bytes, not line ends"},
+          {"-d,--delimiter", "BYTE", "Items end in this byte, such as , or \\t"},
+          {"-E", "STR", "An item that is STR ends the input"},
+          {"-e,--eof", "[STR]", "The same, with STR joined to the option"},
+          {"-I", "STR", "What marks the item's place ({}); without one it is appended"},
+          {"-i,--replace", "[STR]", "The same, with STR joined to the option"},
+          {"-n,--max-args", "N", "Items for each job (1)"},
+          {"-L", "N", "Lines for each job, split at blanks; with a marker, one whole line"},
+          {"-l,--max-lines", "[N]", "The same, with N (1) joined to the option"},
+          {"-s,--max-chars", "N", "The most bytes in a command line"},
+          {"-x,--exit", "", "Stop if the items of -n or -L do not fit in one command line"},
+          {"-r,--no-run-if-empty", "", "Run nothing on empty input; only --gnu would"}};
 }
 
 void read_items(const arguments& given, xargs::settings& asked) {
+  if (!asked.gnu && given.all("--arg-file").size() > 1)
+    throw std::invalid_argument("--arg-file can be given only once");
   asked.input = given.text("--arg-file");
   if (asked.input == "-") asked.input.reset();
   read_format(given, asked);

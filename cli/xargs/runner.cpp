@@ -21,6 +21,7 @@
 #include "xargs/job_source.hpp"
 #include "xargs/progress.hpp"
 #include "xargs/signals.hpp"
+#include "xargs/solo_turns.hpp"
 
 namespace flyball::xargs {
 namespace {
@@ -143,13 +144,17 @@ class runner {
 
   void try_once(job& one, const std::stop_token& cut) {
     if (one.end.how != ending::kind::unusable) execute(one, cut);
-    if (cut.stop_requested()) {
-      one.end = {};
-      for (spool& stream : one.output) stream.clear();
-    } else if (ends_the_run(one.end) &&
-               (one.end.command_is_at_fault() || ++one.failures > most_retries())) {
+    if (one.end.conclusive() && !one.end.succeeded()) ++one.failures;
+    const bool is_at_fault = one.end.command_is_at_fault();
+    if (!ends_the_run(one.end) || (!is_at_fault && one.failures <= asked_.retries)) return;
+    if (is_at_fault || !may_blame_tuning(one)) {
       stop_.request_stop();
+      return;
     }
+    solo_.take(stop_.get_token(), [&] {
+      guarded([&] { execute(one, cut); });
+      if (ends_the_run(one.end)) stop_.request_stop();
+    });
   }
 
   // If it is the job's last word.
@@ -159,10 +164,11 @@ class runner {
             (asked_.gnu && end.how == ending::kind::signalled));
   }
 
-  // The stream gives one more to a job that has failed while a probe overloaded the bottleneck.
-  [[nodiscard]] std::size_t most_retries() const {
-    const bool is_tuned = !asked_.jobs || (asked_.destination_of && *asked_.jobs > 1);
-    return asked_.retries + (asked_.retries > 0 && is_tuned ? 1 : 0);
+  // A probe of the tuning may have overloaded a service, and must not end the run.
+  [[nodiscard]] bool may_blame_tuning(const job& failed) const {
+    const bool is_tuned = asked_.max_jobs > 1 && (!asked_.jobs || asked_.destination_of);
+    return asked_.retries > 0 && is_tuned && failed.end.how != ending::kind::unusable &&
+           !source_->has_one_job_left();
   }
 
   void execute(job& one, const std::stop_token& cut) {
@@ -183,6 +189,9 @@ class runner {
     one.end.is_answer = one.end.how == ending::kind::exited &&
                         asked_.answers[static_cast<std::size_t>(one.end.number)];
     one.took = children_.now() - began;
+    if (!cut.stop_requested()) return;
+    one.end = {};
+    for (spool& stream : one.output) stream.clear();
   }
 
   // A failure is final with Kafka, so one whose retries a stop has cut short counts as not run.
@@ -190,7 +199,6 @@ class runner {
     if (asked_.kafka && stop_.stop_requested() && one.attempts <= asked_.retries &&
         !one.end.command_is_at_fault())
       one.end = {};
-    if (ends_the_run(one.end)) stop_.request_stop();
     deliver(one);
   }
 
@@ -320,6 +328,7 @@ class runner {
   std::size_t bound_ = asked_.max_jobs;
 
   pool pool_{pool_options()};
+  solo_turns solo_{pool_, children_};
   signal_watch watch_{signals_, children_, stop_, [this] { tick(); }};
 };
 

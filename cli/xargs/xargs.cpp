@@ -40,6 +40,13 @@ void check_xargs_combinations(const arguments& given) {
   for (std::size_t one = 0; one < files.size(); ++one) {
     for (std::size_t other = one + 1; other < files.size(); ++other)
       require_distinct(given, files.at(one), files.at(other));
+    std::error_code absent;
+    const std::string file = given.text(files.at(one)).value_or("");
+    if (one + 1 < files.size() && std::filesystem::is_regular_file(file, absent) &&
+        std::filesystem::equivalent(file, "/dev/stdin", absent)) {
+      throw std::invalid_argument(
+          fmt::format("{} and standard input are the same file", files.at(one)));
+    }
   }
   if (const std::string mode = given.text("--restart").value_or("auto"); mode != "auto") {
     throw std::invalid_argument(

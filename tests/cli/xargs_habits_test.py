@@ -41,28 +41,32 @@ class Habits(Xargs):
 
     def test_a_list_on_the_command_line(self):
         self.assertEqual(self.xargs(b"unread", "-k", *SHOW, ":::", "a b", "", "-n"), b"[a b]\n[]\n[-n]\n")
-        self.assertEqual(self.xargs(b"unread", "false", ":::"), b"")
 
     def test_other_tools_syntax_is_refused_by_name(self):
         for line, name in [("touch ::: a ::: b", ":::"), ("touch :::: list", "::::"), ("touch ::: a :::+ b", ":::+"),
-                           ("::: a", ":::"), ("-a list touch ::: a", "--arg-file"), ("touch {1}", "{1}"), ("touch x{2.}", "{2.}"),
+                           ("::: a", ":::"), ("touch :::", "no items"), ("-i {} touch", "-I {}"), ("touch x_{1}.y", "{1}"),
+                           ("touch {%.x}", "{%.x}"), ("-a one -a two touch", "once"), ("-a list touch ::: a", "--arg-file"), ("touch {1}", "{1}"), ("touch x{2.}", "{2.}"),
                            ("touch x{1} ::: a", "{1}"), ("touch x{%}", "{%}"), ("touch {=s/a/b/=}", "{=s/a/b/=}"),
                            ("--colsep , touch", "--colsep is an option of GNU parallel"), ("-rp touch", "-p is an option of GNU xargs"),
                            ("-J % touch", "BSD"), ("--halt now,fail=1 touch", "--halt now"), ("--halt=now touch", "--halt=now"),
                            ("-d ab touch", "'ab'"), ("-n", "-n needs a value")]:
             self.assert_refused(f"xargs {line}", name, input=b"a\n")
         self.assertEqual(os.listdir(self.folder), [])
-        self.assertEqual(self.xargs(b"a", "echo", "x{2}", "${1}", "f('{0} {1}')"), b"x{2} ${1} f('{0} {1}') a\n")
+        self.assertEqual(self.xargs(b"a", "echo", "x{2}", "${1}", "=[a]{1}/{2}", "f('{0} {1}')"), b"x{2} ${1} =[a]{1}/{2} f('{0} {1}') a\n")
 
     def test_a_script_is_never_repeated_in_place_of_running_it(self):
-        for words in (shell("echo {}"), ["env", "bash", "-ec", "echo {}"], ["awk", "BEGIN{print({})}"]):
+        for words in (shell("echo {}"), ["env", "bash", "-ec", "echo {}"], ["timeout", "99", "awk", "BEGIN{print({})}"],
+                      [*shell("echo $0"), "{}"], ["printf", "%s\\n%.0s", "{}", "{}"]):
             got = self.flyball("xargs", "-k", "-n3", "-I{}", *words, input=numbers(6))
             self.assertEqual((got.stdout, got.stderr.count(b"each job gets one item")), (numbers(6), 1))
-        self.assertEqual(self.xargs(b"a\nb", "-n2", *SHOW, "{}"), b"[a][b]\n")
+        self.assertEqual(self.xargs(b"a\nb", "-n2", "-I{}", *SHOW, "{}"), b"[a][b]\n")
+        self.assertEqual(self.xargs(b"a\nb", "-k", "-L2", *SHOW, "{}"), b"[a]\n[b]\n")
+        self.assertEqual(self.xargs(b"a\nb", "--dry-run", "-n2", "ssh", "box", "rm", "-r", "{}"), b"ssh box rm -r a b\n")
 
     def test_a_likely_trap_is_mentioned_once(self):
         for items, words, hint in [(b"a\nb\n", ["-I%", "true", "{}"], b"nowhere"), (b"a b c\n", ["-n1"], b"--gnu"),
-                                   (b"a\nb\n", ["echo {} | wc"], b"sh -c")]:
+                                   (b"a\nb\n", ["echo {} | wc"], b"sh -c"), (b"a\nb\n", ["-n2", "-I{}", "true", "{}"], b"once for each"),
+                                   (b"a\nb\n", ["true", "f({1})"], b"as text"), (b"a\nb\n", ["-I@", "true", "@", "{.}"], b"as text")]:
             self.assertEqual(self.flyball("xargs", *words, input=items).stderr.count(hint), 1)
         (self.folder / "a b").touch()
         self.assertEqual(self.flyball("xargs", "true", input=b"a b\n").stderr, b"")
@@ -81,6 +85,7 @@ class ShellHelp(Xargs):
         (self.folder / "completion").write_bytes(self.flyball("--bash-completion").stdout)
         script = '. ./completion; COMP_WORDS=(flyball "$@"); COMP_CWORD=$#; _flyball; echo "${COMPREPLY[*]}"'
         for line, wanted in [("xa", "xargs"), ("xargs -n 2 --ok", "--ok-status"), ("xargs --retries = 2 --ok", "--ok-status"),
+                             ("xargs -rn 1 -I% --redis a : //b --ok", "--ok-status"),
                              ("xargs grep --ok", ""), ("xargs -a fi", ""), ("xargs -k compge", "compgen"), ("restart f --js", "--json")]:
             got = subprocess.run(["bash", "-c", script, "bash", *line.split()], cwd=self.folder, capture_output=True, text=True)
             self.assertEqual(got.stdout.strip(), wanted, line)

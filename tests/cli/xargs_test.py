@@ -58,6 +58,8 @@ class Arguments(Xargs):
                             ("--report no/such.html", "no/such.html")]:
             self.assert_refused(f"xargs {line} touch ran", cause, input=b"a\n")
         self.assert_refused("xargs touch ran", "standard input", preexec_fn=lambda: os.close(0))
+        with open(self.folder / "in") as items:
+            self.assert_refused("xargs --trace in touch ran", "same file", input=None, stdin=items)
         self.assert_refused("xargs touch ran", "-0", input=b"a\0b\0")
         self.assertEqual([path.name for path in self.folder.iterdir()], ["in"])
         self.assertEqual(self.read("in"), ["a"])
@@ -170,6 +172,11 @@ class Failures(Xargs):
         for sizing in (["-P2"], ["--max-jobs", "2"]):
             self.xargs(numbers(10_000), *sizing, "--retries", "1", *shell("echo >>ran $0; [ $0 != 0 ] || exit 255; sleep 0.01"), status=124)
             self.assertLess(len(self.read("ran")), 10_000)
+
+    def test_a_job_that_fails_only_beside_others_does_not_end_the_run(self):
+        script = shell("echo >>n$0; if [ $0 = 0 ]; then [ $(wc -l <n0) = 3 ] && ! ls busy* || exit 255; fi >&- 2>&-; "
+                       "touch busy$0; until [ $(cat n0 | wc -l) -ge 2 ]; do sleep 0.05; done 2>&-; rm busy$0; echo $0")
+        self.assertEqual(self.xargs(numbers(2), "-k", "-P2", "--by", ".", "--retries", "1", *script), numbers(2))
 
     def test_retries_print_only_the_last_attempt(self):
         script = shell("echo >>n$0; wc -l <n$0; [ $(wc -l <n$0) -ge $0 ]")
