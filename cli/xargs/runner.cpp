@@ -151,9 +151,9 @@ class runner {
       stop_.request_stop();
       return;
     }
-    solo_.take(stop_.get_token(), [&] {
+    solo_.take(stop_, [&] {
       guarded([&] { execute(one, cut); });
-      if (ends_the_run(one.end)) stop_.request_stop();
+      return !ends_the_run(one.end);
     });
   }
 

@@ -17,14 +17,19 @@ class solo_turns {
  public:
   solo_turns(pool& workers, const children& jobs) : workers_(&workers), jobs_(&jobs) {}
 
-  // On a worker. No job starts from now on, and `attempt` is called once none has run for a while,
-  // unless a stop comes first. It must not throw.
+  // On a worker. No job starts from now on, and `attempt` is called once none is running, unless a
+  // stop comes first. If it returns false, it is called again after a second, in which a limit on
+  // the rate of requests is renewed. If that fails too, the stop is requested. It must not throw.
   template <class F>
-  void take(const std::stop_token& stop, const F& attempt) {
+  void take(std::stop_source stop, const F& attempt) {
     change_waiting(true);
     {
       const std::lock_guard turn(turn_);
-      if (await_quiet(stop)) attempt();
+      const auto passes_after = [&](seconds quiet) {
+        return await_quiet(quiet, stop.get_token()) && attempt();
+      };
+      if (!passes_after(children::tick_interval) && !passes_after(std::chrono::seconds(1)))
+        stop.request_stop();
     }
     change_waiting(false);
   }
@@ -36,10 +41,8 @@ class solo_turns {
     if (!joins && --waiting_ == 0) workers_->resume();
   }
 
-  // Long enough for a limit on requests a second to be renewed.
-  [[nodiscard]] bool await_quiet(const std::stop_token& stop) const {
-    constexpr auto quiet_needed = std::chrono::seconds(1);
-    for (seconds quiet{0}; quiet < quiet_needed && !stop.stop_requested();) {
+  [[nodiscard]] bool await_quiet(seconds needed, const std::stop_token& stop) const {
+    for (seconds quiet{0}; quiet < needed && !stop.stop_requested();) {
       std::this_thread::sleep_for(children::tick_interval);
       quiet += children::tick_interval;
       if (jobs_->running() > 0) quiet = seconds(0);
