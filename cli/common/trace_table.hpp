@@ -1,79 +1,80 @@
-// What the readers of availability and activity traces share.
+// What the readers of availability and activity traces share: columns of times and of names.
 #pragma once
 
-#include <algorithm>
-#include <cctype>
-#include <cmath>
 #include <cstddef>
-#include <filesystem>
 #include <initializer_list>
-#include <stdexcept>
+#include <map>
+#include <optional>
 #include <string>
 #include <string_view>
 #include <unordered_map>
 
-#include <fmt/core.h>
-
 #include <flyball/time.hpp>
 
-#include "support/csv.hpp"
+#include "command.hpp"
+#include "common/input_table.hpp"
 
 namespace flyball::cli {
 
-class trace_table {
+[[nodiscard]] parameter time_unit_option();
+
+// The table that the parameter TRACE names.
+class trace_table : public input_table {
  public:
-  // `layout` names the columns for error messages.
-  trace_table(const std::filesystem::path& path, std::string_view layout)
-      : table_(detail::read_csv(path, std::size_t{64} << 20U)), layout_(layout) {
-    if (table_.rows.empty()) refuse(fmt::format("has no rows; it needs the columns {}", layout));
-  }
+  // `layout` names the columns, for messages, and `width` is their number.
+  trace_table(const arguments& given, std::string_view layout, std::size_t width,
+              access_logs logs = access_logs::as_tables);
 
-  [[nodiscard]] const detail::csv_table& csv() const { return table_; }
+  // The column that the option names, or else the one with the first of these headings, or the
+  // one at `place` in a table without a header. No column is given out twice.
+  [[nodiscard]] std::size_t take_column(std::string_view option,
+                                        std::initializer_list<std::string_view> headings,
+                                        std::size_t place);
+  // The same, but a heading may also end in a unit: start_ms for start.
+  [[nodiscard]] std::size_t take_time_column(std::string_view option,
+                                             std::initializer_list<std::string_view> headings,
+                                             std::size_t place);
+  // For a column whose heading does not matter.
+  [[nodiscard]] std::size_t take_column(std::string_view option, std::size_t place);
 
-  // By any of its names, or by its place in a table without a header.
-  [[nodiscard]] std::size_t column(std::initializer_list<std::string_view> names,
-                                   std::size_t place) const {
-    if (table_.header.empty() && place < table_.rows.front().fields.size()) return place;
-    for (const std::string_view name : names) {
-      const auto found = std::ranges::find(table_.header, letters_of(name), letters_of);
-      if (found != table_.header.end()) {
-        return static_cast<std::size_t>(found - table_.header.begin());
-      }
-    }
-    refuse(fmt::format("has no column {}; it needs {}", *names.begin(), layout_));
-  }
-
-  [[nodiscard]] seconds time(const detail::csv_row& row, std::size_t column) const {
-    // Room for Unix time in seconds, and none for it in milliseconds.
-    constexpr double latest = 1e11;
-    const double value = table_.number(row, column);
-    if (std::abs(value) > latest) table_.reject(row, column, "is too large for a time in seconds");
-    return seconds(value);
-  }
+  // A date, or a number in the unit of its own, of --time-unit or of its heading. Any other number
+  // is in seconds, unless it is Unix time in a shorter unit. Rejects a mixture of these forms.
+  [[nodiscard]] seconds time(const detail::csv_row& row, std::size_t column);
+  // Call after the last time(). Refuses times that look like a spreadsheet's dates.
+  void require_no_serial_dates() const;
 
   // Numbers the names in a column from 0, in order of first appearance.
-  [[nodiscard]] std::size_t number_of_name(const detail::csv_row& row, std::size_t column) {
-    if (row.fields[column].empty()) table_.reject(row, column, "is empty");
-    return names_.try_emplace(row.fields[column], names_.size()).first->second;
-  }
-
-  [[noreturn]] void refuse(std::string_view fault) const {
-    throw std::runtime_error(fmt::format("{} {}", table_.source, fault));
-  }
+  [[nodiscard]] std::size_t number_of_name(const detail::csv_row& row, std::size_t column);
 
  private:
-  // So that "Start (s)" is start_s.
-  [[nodiscard]] static std::string letters_of(std::string_view name) {
-    std::string letters;
-    for (const char one : name) {
-      const int lower = std::tolower(static_cast<unsigned char>(one));
-      if (std::isalnum(lower) != 0 || lower > 127) letters += static_cast<char>(lower);
-    }
-    return letters;
-  }
+  struct time_form {
+    std::string_view description;
+    std::size_t line;
+  };
+  struct taken_column {
+    std::string_view option;
+    std::optional<time_unit> unit;
+  };
 
-  detail::csv_table table_;
+  [[nodiscard]] std::optional<std::size_t> find_heading(
+      std::initializer_list<std::string_view> headings, std::string heading::* part) const;
+  [[nodiscard]] std::size_t take(std::string_view option, std::size_t column);
+  [[nodiscard]] seconds time_without_unit(const detail::csv_row& row, std::size_t column);
+  void require_form(const detail::csv_row& row, std::size_t column, std::string_view description);
+
+  const arguments* given_;
   std::string_view layout_;
+  std::size_t width_;
+  std::optional<time_unit> given_unit_;
+  std::map<std::size_t, taken_column> taken_;
+  std::optional<time_form> form_;  // of the first time
+  // Of the numbers without a unit.
+  struct number_range {
+    double least;
+    double most;
+    bool has_fractions = false;
+  };
+  std::optional<number_range> unitless_;
   std::unordered_map<std::string, std::size_t> names_;
 };
 

@@ -1,40 +1,34 @@
 #include "common/values.hpp"
 
 #include <algorithm>
-#include <array>
 #include <chrono>
 #include <cmath>
 #include <optional>
 #include <stdexcept>
-#include <utility>
 
 #include <fmt/core.h>
 
+#include "common/time_units.hpp"
 #include "support/text.hpp"
 
 namespace flyball::cli {
 namespace {
 
 std::optional<parsed_time> read_time(std::string_view text) {
-  constexpr auto units = std::to_array<std::pair<std::string_view, double>>({{"ns", 1e-9},
-                                                                             {"us", 1e-6},
-                                                                             {"µs", 1e-6},
-                                                                             {"ms", 1e-3},
-                                                                             {"s", 1},
-                                                                             {"min", 60},
-                                                                             {"m", 60},
-                                                                             {"h", 3600},
-                                                                             {"", 1}});
   const std::string_view whole = detail::trim(text);
-  for (const auto& [unit, length] : units) {
-    if (!whole.ends_with(unit)) continue;
-    const auto number =
-        detail::parse_number<double>(detail::trim(whole.substr(0, whole.size() - unit.size())));
-    if (number && std::isfinite(*number * length) && *number >= 0) {
-      return parsed_time{.value = seconds(*number * length), .has_unit = !unit.empty()};
-    }
+  const auto read_in = [whole](const time_unit& unit) -> std::optional<parsed_time> {
+    if (!whole.ends_with(unit.symbol)) return std::nullopt;
+    const auto number = detail::parse_number<double>(
+        detail::trim(whole.substr(0, whole.size() - unit.symbol.size())));
+    if (!number || *number < 0) return std::nullopt;
+    const seconds value(unit.convert(*number, second_unit));
+    if (!std::isfinite(value.count())) return std::nullopt;
+    return parsed_time{.value = value, .has_unit = !unit.symbol.empty()};
+  };
+  for (const time_unit& unit : time_symbols) {
+    if (const std::optional<parsed_time> time = read_in(unit)) return time;
   }
-  return std::nullopt;
+  return read_in({"", second_unit.length});
 }
 
 }  // namespace

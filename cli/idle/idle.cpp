@@ -10,6 +10,7 @@
 #include "chart.hpp"
 #include "command.hpp"
 #include "common/output_file.hpp"
+#include "common/trace_table.hpp"
 #include "common/values.hpp"
 #include "idle/replay.hpp"
 
@@ -124,7 +125,7 @@ charts::chart idle_chart(const activity& group, const idle_options& policy) {
 int run_idle(const arguments& given) {
   const idle_options policy = read_idle_policy(given);
   const output_file plot(given, "--plot", "TRACE");
-  activity ordinary = read_activity(*given.text("TRACE"));
+  activity ordinary = read_activity(given);
   const activity busy = take_always_busy(ordinary, policy.bump_threshold);
   if (plot) {
     const activity& shown = ordinary.clients.empty() ? busy : ordinary;
@@ -146,21 +147,28 @@ int run_idle(const arguments& given) {
 }
 
 command idle_command() {
-  return {.name = "idle",
-          .summary = "What would fixed and adaptive idle timeouts have cost on this activity?",
-          .example = "flyball idle requests.csv --bump-threshold 1min --plot idle.svg",
-          .parameters = {{"TRACE", "FILE", "A table of time_s and client, 64 MiB at most", true},
-                         {"--bump-threshold", "TIME",
-                          "M: a use this soon after a close is a bump (default 5min)"},
-                         {"--initial", "TIME", "Where adaptive timeouts start (default M)"},
-                         {"--min", "TIME", "Their lower bound (default M/5)"},
-                         {"--max", "TIME",
-                          "Their upper bound, and the fixed timeout to beat (default 3M)"},
-                         {"--predicted", "TIME",
-                          "The timeout while activity is periodic (default 2M/5)"},
-                         {"--plot", "OUT.svg", "Draw bumps against resources held"},
-                         json_flag()},
-          .run = run_idle};
+  return {
+      .name = "idle",
+      .summary = "What would fixed and adaptive idle timeouts have cost on this activity?",
+      .example = "flyball idle requests.csv --bump-threshold 1min --plot idle.svg",
+      .parameters =
+          {{"TRACE", "FILE",
+            "A table of time_s and client, or an access log; - for standard input; 256 MiB at most",
+            true},
+           {"--bump-threshold", "TIME",
+            "M: a use this soon after a close is a bump (default 5min)"},
+           {"--initial", "TIME", "Where adaptive timeouts start (default M)"},
+           {"--min", "TIME", "Their lower bound (default M/5)"},
+           {"--max", "TIME", "Their upper bound, and the fixed timeout to beat (default 3M)"},
+           {"--predicted", "TIME", "The timeout while activity is periodic (default 2M/5)"},
+           {"--time-column", "NAME", "The times' heading, or their column's number"},
+           {"--client-column", "NAME", "The same for the clients"},
+           time_unit_option(),
+           separator_option(),
+           decimal_mark_option(),
+           {"--plot", "OUT.svg", "Draw bumps against resources held"},
+           json_flag()},
+      .run = run_idle};
 }
 
 const bool idle_added = add_command(idle_command);

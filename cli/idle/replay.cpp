@@ -3,8 +3,6 @@
 #include <algorithm>
 #include <utility>
 
-#include "common/trace_table.hpp"
-
 namespace flyball::cli {
 namespace {
 
@@ -53,28 +51,6 @@ idle_costs replay_clients(const activity& trace, const Policy& untaught) {
 }
 
 }  // namespace
-
-activity read_activity(const std::filesystem::path& path) {
-  trace_table table(path, "time_s and client");
-  const std::size_t time = table.column({"time_s", "time", "timestamp"}, 0);
-  // Beside the time, a lone column can only be the client.
-  const std::size_t client =
-      table.csv().header.size() == 2 ? 1 - time : table.column({"client"}, 1);
-  activity trace;
-  seconds origin = seconds::max();
-  for (const detail::csv_row& row : table.csv().rows) {
-    const std::size_t id = table.number_of_name(row, client);
-    if (id == trace.clients.size()) trace.clients.emplace_back();
-    origin = std::min(origin, trace.clients[id].emplace_back(table.time(row, time)));
-  }
-  for (std::vector<seconds>& uses : trace.clients) {
-    std::ranges::sort(uses);
-    for (seconds& use : uses) use -= origin;
-    trace.length = std::max(trace.length, uses.back());
-  }
-  if (trace.length == seconds(0)) table.refuse("covers no time: all its times are the same");
-  return trace;
-}
 
 activity take_always_busy(activity& trace, seconds bump_threshold) {
   activity busy{.clients = {}, .length = trace.length};

@@ -2,20 +2,12 @@
 #pragma once
 
 #include <cstddef>
-#include <filesystem>
-#include <vector>
 
 #include <flyball/idle_timeout.hpp>
 
+#include "idle/activity.hpp"
+
 namespace flyball::cli {
-
-struct activity {
-  std::vector<std::vector<seconds>> clients;  // each one's uses in order, since the trace began
-  seconds length{0};
-};
-
-// Throws std::runtime_error naming the cause, and the line if there is one.
-[[nodiscard]] activity read_activity(const std::filesystem::path& path);
 
 // Moves out the clients whose resource even the optimum holds for 80 % of the trace. No timeout
 // changes much for these, which the paper calls workaholics.

@@ -4,6 +4,9 @@
 #include <list>
 #include <tuple>
 
+#include <fmt/core.h>
+#include <boost/algorithm/string/predicate.hpp>
+
 #include "common/trace_table.hpp"
 
 namespace flyball::cli {
@@ -14,25 +17,33 @@ struct availability_row {
   seconds start;
   seconds end;
   bool up;
-  const detail::csv_row* source;
+  std::size_t line;
 };
+
+bool is_up(const trace_table& table, const detail::csv_row& row, std::size_t column) {
+  const std::string& state = row.fields[column];
+  if (boost::iequals(state, "up")) return true;
+  return !boost::iequals(state, "down") && table.csv().flag(row, column);
+}
 
 }  // namespace
 
-availability read_availability(const std::filesystem::path& path) {
-  trace_table table(path, "node, start_s, end_s and up");
-  const std::size_t node = table.column({"node"}, 0);
-  const std::size_t start = table.column({"start_s", "start"}, 1);
-  const std::size_t end = table.column({"end_s", "end"}, 2);
-  const std::size_t up = table.column({"up"}, 3);
+availability read_availability(const arguments& given) {
+  trace_table table(given, "node, start_s, end_s and up", 4);
+  const std::size_t node = table.take_column("--node-column", {"node", "host"}, 0);
+  const std::size_t start =
+      table.take_time_column("--start-column", {"start_s", "start", "start_time"}, 1);
+  const std::size_t end = table.take_time_column("--end-column", {"end_s", "end", "end_time"}, 2);
+  const std::size_t up = table.take_column("--up-column", {"up"}, 3);
   std::vector<availability_row> rows;
-  for (const detail::csv_row& row : table.csv().rows) {
+  table.for_each_row([&](const detail::csv_row& row) {
     rows.push_back({table.number_of_name(row, node), table.time(row, start), table.time(row, end),
-                    table.csv().flag(row, up), &row});
+                    is_up(table, row, up), row.line});
     if (rows.back().end < rows.back().start) table.csv().reject(row, end, "is before the start");
-  }
+  });
+  table.require_no_serial_dates();
   std::ranges::sort(rows, {}, [](const availability_row& row) {
-    return std::tuple(row.node, row.start, row.end, row.source);
+    return std::tuple(row.node, row.start, row.end, row.line);
   });
 
   const seconds origin = std::ranges::min(rows, {}, &availability_row::start).start;
@@ -40,8 +51,8 @@ availability read_availability(const std::filesystem::path& path) {
   const availability_row* before = nullptr;  // the row that this one continues
   for (const availability_row& row : rows) {
     if (before != nullptr && before->node == row.node && row.start < before->end) {
-      table.csv().reject(*row.source, start,
-                         fmt::format("overlaps the interval of line {}", before->source->line));
+      table.reject_line(row.line, start,
+                        fmt::format("overlaps the interval of line {}", before->line));
     }
     const bool continues =
         before != nullptr && before->node == row.node && row.start == before->end;
@@ -60,8 +71,9 @@ availability read_availability(const std::filesystem::path& path) {
   in_order.sort(
       [](const state_change& one, const state_change& other) { return one.at < other.at; });
   std::ranges::copy(in_order, trace.changes.begin());
-  if (trace.failures == 0) table.refuse("has no failure to detect: no node goes from up to down");
-  if (trace.time_up + trace.time_down == seconds(0)) table.refuse("covers no time");
+  if (trace.failures == 0)
+    table.csv().refuse("has no failure to detect: no node goes from up to down");
+  if (trace.time_up + trace.time_down == seconds(0)) table.csv().refuse("covers no time");
   return trace;
 }
 

@@ -3,10 +3,11 @@
 
 #include <cstddef>
 #include <cstdint>
-#include <filesystem>
 #include <vector>
 
 #include <flyball/time.hpp>
+
+#include "command.hpp"
 
 namespace flyball::cli {
 
@@ -28,7 +29,7 @@ struct availability {
   [[nodiscard]] seconds length() const { return changes.back().at; }
 };
 
-// Throws std::runtime_error naming the cause, and the line if there is one.
-[[nodiscard]] availability read_availability(const std::filesystem::path& path);
+// From the table that TRACE names. Throws naming the cause, and the line if there is one.
+[[nodiscard]] availability read_availability(const arguments& given);
 
 }  // namespace flyball::cli

@@ -11,6 +11,7 @@
 #include "chart.hpp"
 #include "command.hpp"
 #include "common/output_file.hpp"
+#include "common/trace_table.hpp"
 #include "common/values.hpp"
 #include "liveness/replay.hpp"
 #include "resilience/liveness/probe_rules.hpp"
@@ -86,7 +87,7 @@ int run_liveness(const arguments& given) {
   const replay_setup setup = read_replay_setup(given);
   const detail::probe_rules rules(setup.probing);
   const output_file plot(given, "--plot", "TRACE");
-  const availability trace = read_availability(*given.text("TRACE"));
+  const availability trace = read_availability(given);
   const detection fixed = replay(trace, setup, detector_kind::fixed);
   const detection quick = replay(trace, setup, detector_kind::least_latency);
   const detection frugal = replay(trace, setup, detector_kind::least_bandwidth);
@@ -134,8 +135,8 @@ command liveness_command() {
       .summary = "How much sooner would planned probes have found these failures?",
       .example = "flyball liveness uptime.csv --period 30s --plot latency.svg",
       .parameters =
-          {{"TRACE", "FILE", "A table of node, start_s, end_s and up (1 or 0), 64 MiB at most",
-            true},
+          {{"TRACE", "FILE",
+            "A table of node, start_s, end_s and up; - for standard input; 256 MiB at most", true},
            {"--period", "TIME", "Of the fixed-period detector to compare with (default 60s)"},
            {"--worst-case", "TIME", "The longest that any failure may go unreported"},
            {"--ping-timeout", "TIME", "How long a ping is awaited (default 1s)"},
@@ -144,6 +145,13 @@ command liveness_command() {
            {"--false-alarms", "SHARE", "Of probes that may find a live node dead (default 1e-6)"},
            {"--estimator", "NAME",
             "decayed-rate (default), moving-average, exponential-average or hybrid"},
+           {"--node-column", "NAME", "The nodes' heading, or their column's number"},
+           {"--start-column", "NAME", "The same for the intervals' starts"},
+           {"--end-column", "NAME", "The same for their ends"},
+           {"--up-column", "NAME", "The same for their states: 1 or 0, up or down"},
+           time_unit_option(),
+           separator_option(),
+           decimal_mark_option(),
            {"--plot", "OUT.svg", "Draw latency against bandwidth"},
            json_flag()},
       .run = run_liveness};

@@ -1,82 +1,136 @@
 #include "restart/durations.hpp"
 
 #include <algorithm>
+#include <cmath>
 #include <cstddef>
 #include <stdexcept>
 
-#include <fmt/format.h>
+#include <fmt/core.h>
 
-#include "support/csv.hpp"
+#include "common/input_table.hpp"
 #include "support/text.hpp"
 
 namespace flyball::cli {
 namespace {
 
-std::string offer_columns(const detail::csv_table& table) {
-  constexpr std::size_t most = 200;
-  if (table.header.empty()) return fmt::format("1 to {}", table.rows.front().fields.size());
-  return detail::valid_utf8(fmt::format("{}", fmt::join(table.header, ", ")).substr(0, most));
+// Whether its numbers go up by one from row to row.
+bool numbers_the_rows(const input_table& table, std::size_t column) {
+  constexpr std::size_t fewest_rows = 10;
+  std::size_t rows = 0;
+  std::optional<std::size_t> before;
+  bool counts = true;
+  table.csv().for_each_row([&](const detail::csv_row& row) {
+    const auto number = detail::parse_number<std::size_t>(row.fields[column]);
+    counts = counts && number && (!before || number == *before + 1);
+    before = number;
+    ++rows;
+  });
+  return counts && rows >= fewest_rows;
 }
 
-std::size_t named_column(const detail::csv_table& table, const std::string& name) {
-  if (const auto found = table.find(name)) return *found;
-  const std::size_t number = detail::parse_number<std::size_t>(name).value_or(0);
-  if (number >= 1 && number <= table.rows.front().fields.size()) return number - 1;
-  throw std::runtime_error(
-      fmt::format("{} has no column '{}'; it has {}", table.source, name, offer_columns(table)));
-}
-
-std::size_t only_column_of_numbers(const detail::csv_table& table,
-                                   std::optional<std::size_t> flags) {
-  const std::vector<std::string>& first = table.rows.front().fields;
+std::size_t only_column_of_durations(const input_table& table, std::optional<std::size_t> flags) {
+  const std::size_t width = table.csv().width();
+  if (width == 1 && !flags) return 0;
+  if (width == 2 && flags) return 1 - *flags;
   std::vector<std::size_t> columns;
-  for (std::size_t i = 0; i < first.size(); ++i) {
-    if (i != flags) columns.push_back(i);
-  }
-  if (columns.size() > 1) {
-    std::erase_if(columns, [&](std::size_t i) {
-      return std::ranges::none_of(
-          table.rows, [i](const detail::csv_row& row) { return detail::is_number(row.fields[i]); });
-    });
-  }
-  if (columns.size() == 1) return columns.front();
+  std::vector<bool> chosen(width);
+  table.csv().for_each_row([&](const detail::csv_row& row) {
+    for (std::size_t i = 0; i < width && columns.size() < 2; ++i) {
+      const std::string& field = row.fields[i];
+      if (i == flags || chosen[i]) continue;
+      chosen[i] = detail::is_number(field) || !split_duration(field).empty();
+      if (chosen[i]) columns.push_back(i);
+    }
+  });
+  if (columns.size() == 1 && !numbers_the_rows(table, columns.front())) return columns.front();
   throw std::runtime_error(fmt::format("say with --column which column of {} has the durations: {}",
-                                       table.source, offer_columns(table)));
+                                       table.csv().source, table.list_columns()));
+}
+
+// Reads a column in one unit: its heading's, or else that of its first duration.
+class duration_column {
+ public:
+  duration_column(const input_table& table, std::size_t column)
+      : table_(&table), column_(column), heading_unit_(table.unit_of(column)) {}
+
+  [[nodiscard]] std::optional<time_unit> unit() const { return unit_; }
+
+  double read(const detail::csv_row& row) {
+    const std::string& field = row.fields[column_];
+    std::vector<duration_part> parts = split_duration(field);
+    if (parts.empty()) parts = split_clock(field);
+    if (!parts.empty() && !unit_) unit_ = heading_unit_.value_or(parts.back().unit);
+    const double duration = parts.empty() ? table_->csv().number(row, column_)
+                                          : table_->duration(row, column_, parts, *unit_);
+    if (parts.empty() && duration != 0) has_bare_number_ = true;
+    if (has_bare_number_ && unit_ && !heading_unit_) {
+      table_->csv().reject(row, column_,
+                           fmt::format("has {} unit, unlike the durations above it; give every "
+                                       "duration a unit, or name one in the heading",
+                                       parts.empty() ? "no" : "a"));
+    }
+    return duration;
+  }
+
+ private:
+  const input_table* table_;
+  std::size_t column_;
+  std::optional<time_unit> heading_unit_;
+  std::optional<time_unit> unit_;
+  bool has_bare_number_ = false;
+};
+
+// A total need not have a label.
+void require_no_total(const input_table& table, std::size_t column,
+                      const std::vector<timed_attempt>& attempts, std::size_t last_line) {
+  constexpr std::size_t fewest_rows = 6;
+  constexpr double rounding = 1e-4;
+  if (attempts.size() < fewest_rows) return;
+  const seconds last = attempts.back().duration;
+  seconds others = -last;
+  for (const timed_attempt& attempt : attempts) others += attempt.duration;
+  if (std::chrono::abs(last - others) >= rounding * last) return;
+  table.reject_line(last_line, column,
+                    "is the sum of the durations above it; remove that line if it is a total, or "
+                    "else move it up");
 }
 
 }  // namespace
 
-duration_file read_durations(const std::filesystem::path& path,
-                             const std::optional<std::string>& column,
-                             const std::optional<std::string>& censored_column) {
-  constexpr std::size_t largest_file = std::size_t{64} << 20U;
+duration_file read_durations(const arguments& given) {
   // Within these, sums and squares of durations stay in a double's range.
   constexpr double shortest = 1e-30;
   constexpr double longest = 1e30;
+  const std::optional<std::string> column = given.text("--column");
+  const std::optional<std::string> censored_column = given.text("--censored-column");
   // To ask for a second column is to say that there is one.
   const bool several = censored_column || detail::parse_number<int>(column.value_or("")) > 1;
-  const detail::csv_table table = detail::read_csv(
-      path, largest_file, several ? detail::bare_comma::separator : detail::bare_comma::decimal);
-  if (table.rows.empty()) throw std::runtime_error(path.string() + " has no durations");
+  const input_table table(given, "FILE",
+                          several ? columns_wanted::several : columns_wanted::one_or_more);
+  const detail::csv_reader& csv = table.csv();
+  if (!csv.first_row()) csv.refuse("has no durations");
   const std::optional<std::size_t> flags =
-      censored_column ? named_column(table, *censored_column) : table.find("censored");
-  const std::size_t times =
-      column ? named_column(table, *column) : only_column_of_numbers(table, flags);
+      censored_column ? table.column(*censored_column) : csv.find("censored");
+  const std::size_t times = column ? table.column(*column) : only_column_of_durations(table, flags);
   if (times == flags) {
     throw std::invalid_argument("the durations and the censored flags cannot be the same column");
   }
 
-  duration_file read{.column = table.header.empty() ? "" : detail::valid_utf8(table.header[times]),
-                     .attempts = {}};
-  read.attempts.reserve(table.rows.size());
-  for (const detail::csv_row& row : table.rows) {
-    const double duration = table.number(row, times);
-    if (duration < 0) table.reject(row, times, "is a negative duration");
+  duration_file read{.source = csv.source,
+                     .column = csv.header.empty() ? "" : detail::valid_utf8(csv.header[times])};
+  duration_column durations(table, times);
+  std::size_t last_line = 0;
+  table.for_each_row([&](const detail::csv_row& row) {
+    const double duration = durations.read(row);
+    if (duration < 0) csv.reject(row, times, "is a negative duration");
     if (duration > longest || (duration > 0 && duration < shortest)) {
-      table.reject(row, times, "is not between 1e-30 and 1e30");
+      csv.reject(row, times, "is not between 1e-30 and 1e30");
     }
-    read.attempts.push_back({seconds(duration), flags && table.flag(row, *flags)});
-  }
+    read.attempts.push_back({seconds(duration), flags && csv.flag(row, *flags)});
+    last_line = row.line;
+  });
+  require_no_total(table, times, read.attempts, last_line);
+  read.unit = durations.unit();
   return read;
 }
 

@@ -1,23 +1,25 @@
 // Reads measured durations: one on each line, or a column of a table.
 #pragma once
 
-#include <filesystem>
 #include <optional>
 #include <string>
 #include <vector>
 
 #include <flyball/restart_advice.hpp>
 
+#include "command.hpp"
+#include "common/time_units.hpp"
+
 namespace flyball::cli {
 
 struct duration_file {
-  std::string column;                   // its heading, if it has one
-  std::vector<timed_attempt> attempts;  // with the file's unit as the second
+  std::string source;
+  std::string column;                     // its heading, if it has one
+  std::optional<time_unit> unit{};        // if any duration is written with one
+  std::vector<timed_attempt> attempts{};  // with the file's unit as the second
 };
 
-// Columns are given by heading, or by number from 1. Throws naming the fault.
-[[nodiscard]] duration_file read_durations(const std::filesystem::path& path,
-                                           const std::optional<std::string>& column,
-                                           const std::optional<std::string>& censored_column);
+// From the table that FILE names. Throws naming the fault.
+[[nodiscard]] duration_file read_durations(const arguments& given);
 
 }  // namespace flyball::cli

@@ -1,7 +1,6 @@
 // flyball restart: whether and when to restart, from measured durations.
 #include <algorithm>
 #include <cmath>
-#include <filesystem>
 #include <stdexcept>
 #include <string>
 
@@ -9,6 +8,7 @@
 #include <nlohmann/json.hpp>
 
 #include "command.hpp"
+#include "common/input_table.hpp"
 #include "common/output_file.hpp"
 #include "resilience/restart/advice.hpp"
 #include "restart/durations.hpp"
@@ -20,6 +20,7 @@ namespace {
 
 struct restart_findings {
   std::string column;
+  std::optional<time_unit> unit;
   std::size_t durations = 0;
   std::size_t censored = 0;
   std::size_t zeros = 0;
@@ -34,17 +35,24 @@ struct restart_findings {
   }
 };
 
-restart_advice_options read_advice_options(const arguments& given) {
+restart_goal read_restart_goal(const arguments& given) {
   const std::string goal = given.text("--goal").value_or("mean");
   if (goal != "mean" && goal != "tail") {
     throw std::invalid_argument("--goal must be mean or tail, not '" + goal + "'");
   }
+  return goal == "mean" ? restart_goal::mean : restart_goal::tail;
+}
+
+// With the file's unit as the second.
+seconds read_restart_cost(const arguments& given, std::optional<time_unit> unit) {
   const std::string text = given.text("--cost").value_or("0");
-  const double cost = detail::parse_number<double>(text).value_or(-1);
-  if (!std::isfinite(cost) || cost < 0) {
+  const std::optional<double> cost = detail::parse_number<double>(text);
+  if (!cost && unit)
+    return seconds(second_unit.convert(parse_time("--cost", text).value.count(), *unit));
+  if (!cost || !std::isfinite(*cost) || *cost < 0) {
     throw std::invalid_argument("--cost must be 0 or more, in the file's unit, not '" + text + "'");
   }
-  return {.goal = goal == "mean" ? restart_goal::mean : restart_goal::tail, .cost = seconds(cost)};
+  return seconds(*cost);
 }
 
 void print_findings_as_json(const restart_findings& found) {
@@ -57,6 +65,7 @@ void print_findings_as_json(const restart_findings& found) {
       {"restart_after", advice.restart_after ? json(advice.restart_after->count()) : json()},
       {"goal", found.options.goal == restart_goal::mean ? "mean" : "tail"},
       {"column", found.column.empty() ? json() : json(found.column)},
+      {"unit", found.unit ? json(found.unit->symbol) : json()},
       {"durations", found.durations},
       {"censored", found.censored},
       {"zeros", found.zeros},
@@ -86,9 +95,10 @@ void print_findings(const restart_findings& found) {
   const std::string mean =
       (found.open_ended ? "at least " : "") + in_file_unit(advice.without_restart.mean);
   const std::string p99 = in_file_unit(advice.without_restart.p99);
+  const std::string unit = found.unit ? std::string(found.unit->symbol) : "(in the file's unit)";
   if (advice.restart_after) {
-    fmt::print("Restart an attempt that has run for {} (in the file's unit).\n",
-               in_file_unit(*advice.restart_after));
+    fmt::print("Restart an attempt that has run for {} {}.\n", in_file_unit(*advice.restart_after),
+               unit);
     fmt::print("The mean goes from {} to {} ({:+.0f} %), and the 99th percentile from {} to {}.\n",
                mean, in_file_unit(advice.as_advised.mean), -100 * found.gain(), p99,
                in_file_unit(advice.as_advised.p99));
@@ -103,7 +113,7 @@ void print_findings(const restart_findings& found) {
     }
   } else {
     fmt::print("Do not restart: these durations show no real gain from any timeout.\n");
-    fmt::print("The mean is {}, and the 99th percentile {} (in the file's unit).\n", mean, p99);
+    fmt::print("The mean is {}, and the 99th percentile {} {}.\n", mean, p99, unit);
     if (found.durations - found.censored - found.zeros < few) {
       fmt::print("Few attempts completed; a few hundred might show a gain.\n");
     }
@@ -116,18 +126,18 @@ void print_findings(const restart_findings& found) {
 }
 
 int run_restart(const arguments& given) {
-  const restart_advice_options options = read_advice_options(given);
-  const std::filesystem::path path = given.text("FILE").value();
+  const restart_goal goal = read_restart_goal(given);
   const output_file plot(given, "--plot", "FILE");
-  const duration_file file =
-      read_durations(path, given.text("--column"), given.text("--censored-column"));
+  const duration_file file = read_durations(given);
+  const restart_advice_options options{.goal = goal, .cost = read_restart_cost(given, file.unit)};
   const detail::life_table table(file.attempts);
-  if (table.steps().empty()) throw std::runtime_error(path.string() + " has only durations of 0");
+  if (table.steps().empty()) throw std::runtime_error(file.source + " has only durations of 0");
 
   const auto count = [&](auto value, auto member) {
     return static_cast<std::size_t>(std::ranges::count(file.attempts, value, member));
   };
   const restart_findings found{.column = file.column,
+                               .unit = file.unit,
                                .durations = file.attempts.size(),
                                .censored = count(true, &timed_attempt::censored),
                                .zeros = count(seconds(0), &timed_attempt::duration),
@@ -148,15 +158,19 @@ command restart_command() {
       .name = "restart",
       .summary = "Would it pay to give up on slow attempts and try again, and after how long?",
       .example = "flyball restart requests.csv --column latency_ms --plot restart.svg",
-      .parameters = {{"FILE", "PATH", "Durations in any one unit: one per line, or CSV", true},
-                     {"--column", "NAME", "The durations' heading, or their column's number"},
-                     {"--censored-column", "NAME",
-                      "Has 1 for attempts that were cut off (default: 'censored', if there)"},
-                     {"--goal", "mean|tail",
-                      "The least mean (default), or the best chance of meeting a deadline"},
-                     {"--cost", "TIME", "What each restart loses, in the file's unit (default 0)"},
-                     {"--plot", "OUT.svg", "Draw the mean at each timeout, and the hazard rate"},
-                     json_flag()},
+      .parameters =
+          {{"FILE", "PATH",
+            "Durations, one per line or in a table; - for standard input; 256 MiB at most", true},
+           {"--column", "NAME", "The durations' heading, or their column's number"},
+           {"--censored-column", "NAME",
+            "Has 1 for attempts that were cut off (default: 'censored', if there)"},
+           {"--goal", "mean|tail",
+            "The least mean (default), or the best chance of meeting a deadline"},
+           {"--cost", "TIME", "What each restart loses, in the file's unit (default 0)"},
+           separator_option(),
+           decimal_mark_option(),
+           {"--plot", "OUT.svg", "Draw the mean at each timeout, and the hazard rate"},
+           json_flag()},
       .run = run_restart};
 }
 

@@ -4,8 +4,6 @@
 #include <array>
 #include <cctype>
 #include <cmath>
-#include <limits>
-#include <map>
 #include <stdexcept>
 #include <utility>
 
@@ -14,88 +12,6 @@
 
 namespace flyball::detail {
 namespace {
-
-constexpr std::size_t rows_to_guess_from = 200;
-
-class splitter {
- public:
-  splitter(std::string_view text, char separator) : rest_(text), separator_(separator) {}
-
-  // Leaves out rows with nothing in them.
-  std::vector<csv_row> rows(std::size_t most = std::numeric_limits<std::size_t>::max()) {
-    std::vector<csv_row> found;
-    while (!rest_.empty() && found.size() < most) {
-      csv_row row{.line = line_, .fields = {field()}};
-      while (skip(separator_)) row.fields.push_back(field());
-      skip('\r');
-      skip('\n');
-      ++line_;
-      if (!std::ranges::all_of(row.fields, &std::string::empty)) found.push_back(std::move(row));
-    }
-    return found;
-  }
-
-  // The line of a quote that the text ends in.
-  [[nodiscard]] std::optional<std::size_t> open_quote() const { return open_quote_; }
-
- private:
-  bool skip(char letter) {
-    const bool there = rest_.starts_with(letter);
-    if (there) rest_.remove_prefix(1);
-    return there;
-  }
-
-  std::string_view take_until(std::string_view stops) {
-    const std::string_view taken = rest_.substr(0, rest_.find_first_of(stops));
-    rest_.remove_prefix(taken.size());
-    return taken;
-  }
-
-  std::string field() {
-    while (skip(' ')) {
-    }
-    std::string value;
-    if (skip('"')) {
-      for (;; value += '"') {
-        value += take_until("\"");
-        if (!skip('"')) open_quote_ = line_;
-        if (!skip('"')) break;
-      }
-      line_ += static_cast<std::size_t>(std::ranges::count(value, '\n'));
-    }
-    return value += trim(take_until(std::string{separator_, '\r', '\n'}));
-  }
-
-  std::string_view rest_;
-  char separator_;
-  std::size_t line_ = 1;
-  std::optional<std::size_t> open_quote_;
-};
-
-// The most common number of fields, and how many rows have it.
-std::pair<std::size_t, std::size_t> usual_width(const std::vector<csv_row>& rows) {
-  std::map<std::size_t, std::size_t> counts;
-  for (const csv_row& row : rows) ++counts[row.fields.size()];
-  std::pair<std::size_t, std::size_t> usual{0, 0};
-  for (const auto& entry : counts) {
-    if (entry.second >= usual.second) usual = entry;
-  }
-  return usual;
-}
-
-// The one that splits most rows alike. A comma comes last, as it may be a decimal mark.
-char guess_separator(std::string_view text) {
-  char best = ',';
-  std::size_t most = 0;
-  for (const char separator : {'\t', ';', '|', ','}) {
-    const auto [width, rows] = usual_width(splitter(text, separator).rows(rows_to_guess_from));
-    if (width > 1 && rows > most) {
-      best = separator;
-      most = rows;
-    }
-  }
-  return best;
-}
 
 std::size_t filled(const csv_row& row) {
   return row.fields.size() - static_cast<std::size_t>(std::ranges::count(row.fields, ""));
@@ -106,177 +22,244 @@ bool same_word(std::string_view one, std::string_view other) {
   return std::ranges::equal(one, other, {}, lower, lower);
 }
 
-std::optional<double> number_with_either_mark(std::string field) {
-  std::ranges::replace(field, ',', '.');
-  return parse_number<double>(std::string_view(field).substr(field.starts_with('+') ? 1 : 0));
-}
-
-bool is_word(const std::string& field) { return !field.empty() && !is_number(field); }
-
-// As in 12,345, but not in 0,345 or 12,34.
-bool may_group_thousands(std::string_view field) {
-  if (field.starts_with('-') || field.starts_with('+')) field.remove_prefix(1);
-  const std::size_t comma = field.find(',');
-  return comma >= 1 && comma <= 3 && field.size() == comma + 4 && !field.starts_with('0');
-}
-
-bool shows_decimal_comma(const csv_row& row) {
-  return std::ranges::any_of(row.fields, [](const std::string& field) {
-    return field.find(',') != std::string::npos && !may_group_thousands(field) && is_number(field);
-  });
-}
-
-// Whether most lines are one number each, under no header that has a comma.
-bool is_list_of_numbers(std::string_view text) {
-  const std::vector<csv_row> lines = splitter(text, ';').rows(rows_to_guess_from);
-  const auto lone_number = [](const csv_row& line) {
-    return line.fields.size() == 1 && is_number(line.fields[0]);
-  };
-  const auto first = std::ranges::find_if(lines, lone_number);
-  if (first != lines.begin() && std::prev(first)->fields[0].find(',') != std::string::npos) {
-    return false;
-  }
-  // A second column of flags is no fraction.
-  const auto flagged = [](const csv_row& line) {
-    return line.fields[0].ends_with(",0") || line.fields[0].ends_with(",1");
-  };
-  return !std::all_of(first, lines.end(), flagged) &&
-         2 * std::count_if(first, lines.end(), lone_number) > lines.end() - first;
-}
-
-// Such as n/a, #DIV/0!, 12 ms or about 1.5.
-bool is_spoilt_number(std::string_view field) {
-  constexpr std::array missing{"n/a", "#n/a", "na", "null", "none", "-", "error", "timeout"};
-  const auto digit = [](char letter) { return letter >= '0' && letter <= '9'; };
-  const bool wide_digit = field >= "\uFF10" && field < "\uFF1A";
-  const std::string last_word(field.substr(field.rfind(' ') + 1));
+// Such as n/a or #DIV/0!, or in full-width digits. No column is headed so.
+bool is_failed_value(std::string_view field) {
+  constexpr std::array missing{"n/a", "#n/a", "na", "null", "none", "-"};
   return std::ranges::any_of(missing, [&](const char* word) { return same_word(field, word); }) ||
          (field.starts_with('#') && field.find_first_of("!?") == field.size() - 1) ||
-         (!field.empty() && digit(field.front())) || wide_digit || is_number(last_word);
+         (field >= "\uFF10" && field < "\uFF1A");
 }
 
-// A title is a lone cell, or is narrower than the table. Above a lone column of numbers, it is
-// whatever precedes the header.
-void drop_titles(std::vector<csv_row>& rows, std::size_t width) {
-  auto first = std::ranges::find_if(rows, [width](const csv_row& row) {
-    return width == 1 ? is_number(row.fields[0]) : row.fields.size() >= width && filled(row) > 1;
-  });
-  if (first == rows.end()) return;
-  if (width == 1) {
-    const auto numbers = std::count_if(first, rows.end(),
-                                       [](const csv_row& row) { return is_number(row.fields[0]); });
-    if (numbers < first - rows.begin() - 1) return;  // a column of words
-    // A bad first value stays, to be reported, and is not taken for the header.
-    while (first - rows.begin() > 1 && is_spoilt_number(std::prev(first)->fields[0])) --first;
-    if (first != rows.begin() && filled(*std::prev(first)) == 1) --first;
-  }
-  rows.erase(rows.begin(), first);
+// Also such as timeout, 12 apples or about 1.5, which may be headings.
+bool is_spoilt_number(std::string_view field) {
+  return is_failed_value(field) || same_word(field, "error") || same_word(field, "timeout") ||
+         field.find_first_of("0123456789") == 0 || is_number(field.substr(field.rfind(' ') + 1));
 }
 
-// A header has only words, or a word above a number. Other rows with words are data with names.
-bool starts_with_header(const std::vector<csv_row>& rows) {
-  if (rows.empty()) return false;
-  const std::vector<std::string>& first = rows.front().fields;
-  if (std::ranges::none_of(first, is_number)) return true;
-  for (std::size_t i = 0; i < first.size() && rows.size() > 1; ++i) {
-    if (is_word(first[i]) && is_number(rows[1].fields[i])) return true;
-  }
-  return false;
+[[noreturn]] void refuse_table(const std::string& source, std::string_view fault) {
+  throw std::runtime_error("flyball: " + source + " " + std::string(fault));
 }
 
 }  // namespace
 
-bool is_number(const std::string& field) { return number_with_either_mark(field).has_value(); }
+void require_table_text(std::string_view text, const std::string& source) {
+  constexpr std::size_t most_lines = 5'000'000;
+  if (text.find('\0') != std::string_view::npos) refuse_table(source, "is not text");
+  for (const char ending : {'\n', '\r'}) {
+    std::size_t lines = 0;
+    for (std::size_t at = text.find(ending); at < text.size(); at = text.find(ending, at + 1)) {
+      if (++lines <= most_lines) continue;
+      refuse_table(source, "has more than the limit of " + std::to_string(most_lines) + " lines");
+    }
+  }
+}
 
-std::optional<std::size_t> csv_table::find(std::string_view column) const {
+csv_reader::csv_reader(std::string_view text, std::string source_name, const csv_dialect& dialect)
+    : source(std::move(source_name)), dialect_(dialect), rows_(text, ',') {
+  require_table_text(text, source);
+  if (!dialect_.separator) dialect_.separator = guess_separator(text).value_or(',');
+  rows_ = csv_splitter(text, *dialect_.separator);
+  survey();
+  width_ == 1 ? skip_titles_of_list() : skip_titles();
+  if (csv_row first; starts_with_header() && rows_.next(first)) {
+    fit_to_width(first);
+    header = std::move(first.fields);
+  }
+}
+
+void csv_reader::survey() {
+  csv_splitter rows = rows_;
+  width_tally widths;
+  for (csv_row row; rows.next(row);) {
+    widths.add(row.fields.size());
+    note_marks(row);
+  }
+  if (!rows.fault().empty()) refuse(rows.fault());
+  width_ = widths.usual();
+  any_decimal_comma_ = std::ranges::any_of(marks_, &marks_seen::comma);
+}
+
+void csv_reader::note_marks(const csv_row& row) {
+  marks_.resize(std::max(marks_.size(), row.fields.size()));
+  for (std::size_t i = 0; i < row.fields.size(); ++i) {
+    const std::string_view field = row.fields[i];
+    marks_seen& seen = marks_[i];
+    seen.none = seen.none || parse_number<long long>(field);
+    const bool may_tell = (!seen.point && field.find('.') != std::string_view::npos) ||
+                          (!seen.comma && field.find(',') != std::string_view::npos);
+    if (!may_tell || !dialect_.is_value(field)) continue;
+    const std::string_view digits = field.substr(0, field.find_last_of("0123456789") + 1);
+    const bool point = parse_marked_number(digits, decimal_mark::point).has_value();
+    const bool comma = parse_marked_number(digits, decimal_mark::comma).has_value();
+    if (point != comma) (point ? seen.point : seen.comma) = true;
+  }
+}
+
+// Whether the mark in the likes of 1,234 or 1.234 is known to be a decimal one.
+bool csv_reader::shows_decimal_mark(std::size_t column, decimal_mark mark) const {
+  const marks_seen seen = marks_.at(column);
+  const bool comma = mark == decimal_mark::comma;
+  if (seen.point || seen.comma) return comma ? !seen.point : !seen.comma;
+  // Spreadsheets put semicolons between fields where they write decimal commas.
+  const bool semicolons = dialect_.separator == ';' && width_ > 1;
+  if (comma) return semicolons || any_decimal_comma_;
+  return !any_decimal_comma_ && (!semicolons || !seen.none);
+}
+
+// A title is a lone cell, or is narrower than the table.
+void csv_reader::skip_titles() {
+  csv_splitter rows = rows_;
+  csv_splitter at_above = rows;
+  csv_row above;
+  for (csv_row row;; std::swap(above, row)) {
+    const csv_splitter here = rows;
+    if (!rows.next(row)) return;
+    if (row.fields.size() < width_ || filled(row) <= 1) {
+      at_above = here;
+      continue;
+    }
+    rows_ = here;
+    if (above.fields.empty() || above.line + 1 != row.line || starts_with_header()) return;
+    if (above.fields.size() == width_ && above.fields.front().empty()) {
+      header = std::move(above.fields);  // of a series with an index
+    } else if (filled(above) > 1 || std::ranges::any_of(above.fields, dialect_.is_value)) {
+      rows_ = at_above;  // a header or data that lacks a field, which is to be reported
+    }
+    return;
+  }
+}
+
+// Above a lone column of values, a title is whatever precedes the header.
+void csv_reader::skip_titles_of_list() {
+  csv_splitter rows = rows_;
+  csv_splitter start = rows_;
+  std::size_t words = 0;
+  csv_row row;
+  for (;; ++words) {
+    const csv_splitter here = rows;
+    if (!rows.next(row)) return;
+    if (dialect_.is_value(row.fields[0])) break;
+    // A bad first value stays, to be reported, and is not taken for the header.
+    if (words == 0 || !is_spoilt_number(row.fields[0])) start = filled(row) == 1 ? here : rows;
+  }
+  std::size_t values = 1;
+  while (values + 1 < words && rows.next(row)) values += dialect_.is_value(row.fields[0]) ? 1U : 0U;
+  if (values + 1 >= words) rows_ = start;  // or else it is a column of words
+}
+
+// A header has only words, or a word above a number. Other rows with words are data with names.
+bool csv_reader::starts_with_header() const {
+  csv_splitter rows = rows_;
+  csv_row first;
+  if (!header.empty() || !rows.next(first)) return false;
+  if (std::ranges::none_of(first.fields, [this](const std::string& field) {
+        return dialect_.is_value(field) || is_failed_value(field);
+      })) {
+    return true;
+  }
+  csv_row second;
+  if (width_ == 1 || !rows.next(second)) return false;
+  bool word_above_number = false;
+  for (std::size_t i = 0; i < std::min(first.fields.size(), second.fields.size()); ++i) {
+    const std::string& upper = first.fields[i];
+    const std::string& lower = second.fields[i];
+    if (upper.empty() || is_number(upper) || is_failed_value(upper)) continue;
+    if (is_number(lower)) {
+      word_above_number = true;
+    } else if (dialect_.is_value(upper) && dialect_.is_value(lower)) {
+      return false;  // as for two dates
+    }
+  }
+  return word_above_number;
+}
+
+void csv_reader::fit_to_width(csv_row& row) const {
+  while (row.fields.size() > width_ && row.fields.back().empty()) row.fields.pop_back();
+  if (row.fields.size() == width_) return;
+  std::string start;
+  for (std::size_t i = 0; i < std::min(row.fields.size(), width_ + 1); ++i) {
+    if (i > 0) start += dialect_.separator == '\t' ? ' ' : *dialect_.separator;
+    start += excerpt(row.fields[i]);
+  }
+  refuse("line " + std::to_string(row.line) + " has " + std::to_string(row.fields.size()) +
+         " field(s) where most lines have " + std::to_string(width_) + ": '" + excerpt(start) +
+         "'; give every line the same columns, and quote values that contain the separator");
+}
+
+std::optional<csv_row> csv_reader::first_row() const {
+  csv_splitter rows = rows_;
+  csv_row row;
+  if (!rows.next(row)) return std::nullopt;
+  fit_to_width(row);
+  return row;
+}
+
+void csv_reader::for_each_row(const std::function<void(const csv_row&)>& visit) const {
+  csv_splitter rows = rows_;
+  for (csv_row row; rows.next(row);) {
+    fit_to_width(row);
+    visit(row);
+  }
+}
+
+std::optional<std::size_t> csv_reader::find(std::string_view column) const {
   for (std::size_t i = 0; i < header.size(); ++i) {
     if (same_word(header[i], column)) return i;
   }
   return std::nullopt;
 }
 
-double csv_table::number(const csv_row& row, std::size_t column) const {
-  const std::string& field = row.fields.at(column);
-  const std::optional<double> value = number_with_either_mark(field);
-  if (!value || !std::isfinite(*value)) reject(row, column, "is not a number");
-  if (!decimal_commas && may_group_thousands(field)) {
-    reject(row, column, "may have a decimal comma or a thousands mark; write it without a comma");
+double csv_reader::number(const csv_row& row, std::size_t column, std::string_view part) const {
+  const bool has_comma = part.find(',') != std::string_view::npos;
+  const decimal_mark mark =
+      dialect_.mark.value_or(has_comma ? decimal_mark::comma : decimal_mark::point);
+  std::optional<double> value = parse_marked_number(part, mark);
+  if (!dialect_.mark && (!value || !shows_decimal_mark(column, mark))) {
+    const std::optional<double> other =
+        parse_marked_number(part, has_comma ? decimal_mark::point : decimal_mark::comma);
+    if (!value) value = other;
+    if (other && std::isfinite(*other) && other != value) {
+      reject(row, column,
+             "may have a decimal mark or a thousands separator; " +
+                 std::string(dialect_.how_to_settle_mark));
+    }
   }
+  if (!value || !std::isfinite(*value)) reject(row, column, "is not a number");
   return *value;
 }
 
-bool csv_table::flag(const csv_row& row, std::size_t column) const {
+bool csv_reader::flag(const csv_row& row, std::size_t column) const {
   const std::string& field = row.fields.at(column);
-  const std::optional<double> value = number_with_either_mark(field);
+  std::optional<double> value = parse_marked_number(field, decimal_mark::comma);
+  if (value != 0.0 && value != 1.0) value = parse_marked_number(field, decimal_mark::point);
   if (value == 1.0 || same_word(field, "true") || same_word(field, "yes")) return true;
   if (value == 0.0 || same_word(field, "false") || same_word(field, "no")) return false;
   reject(row, column, "is none of 1, 0, true, false, yes and no");
 }
 
-void csv_table::reject(const csv_row& row, std::size_t column, std::string_view fault) const {
-  const auto excerpt = [](std::string_view text) {
-    constexpr std::size_t longest = 40;
-    const std::size_t shown = std::min(longest, text.find_first_of("\r\n"));
-    return valid_utf8(text.substr(0, shown)) + (shown < text.size() ? "..." : "");
-  };
+void csv_reader::reject(const csv_row& row, std::size_t column, std::string_view fault) const {
   const bool named = column < header.size() && !header[column].empty();
-  throw std::runtime_error("flyball: " + source + (source.empty() ? "line " : " line ") +
-                           std::to_string(row.line) + ", column " +
-                           (named ? excerpt(header[column]) : std::to_string(column + 1)) + ": '" +
-                           excerpt(row.fields.at(column)) + "' " + std::string(fault));
+  refuse("line " + std::to_string(row.line) + ", column " +
+         (named ? excerpt(header[column]) : std::to_string(column + 1)) + ": '" +
+         excerpt(row.fields.at(column)) + "' " + std::string(fault));
 }
 
-csv_table parse_csv(std::string_view text, bare_comma comma) {
-  // A row takes a hundred bytes of memory, however short its line.
-  constexpr std::ptrdiff_t most_lines = 5'000'000;
-  constexpr std::string_view declaration = "sep=";
-  if (text.find('\0') != std::string_view::npos) throw std::runtime_error("is not text");
-  if (std::max(std::ranges::count(text, '\n'), std::ranges::count(text, '\r')) > most_lines) {
-    throw std::runtime_error("has more than the limit of " + std::to_string(most_lines) + " lines");
-  }
-  const bool declared = text.starts_with(declaration) && text.size() > declaration.size();
-  csv_table table;
-  table.separator = declared ? text[declaration.size()] : guess_separator(text);
-  const bool semicolons = table.separator == ';';
-  if (!declared && table.separator == ',' && comma == bare_comma::decimal &&
-      is_list_of_numbers(text)) {
-    table.separator = ';';
-  }
-  splitter reader(text, table.separator);
-  std::vector<csv_row>& rows = table.rows = reader.rows();
-  if (const auto line = reader.open_quote()) {
-    throw std::runtime_error("line " + std::to_string(*line) +
-                             " opens a quote that is never closed");
-  }
-  if (declared) rows.erase(rows.begin());
+void csv_reader::refuse(std::string_view fault) const { refuse_table(source, fault); }
 
-  const std::size_t width = usual_width(rows).first;
-  drop_titles(rows, width);
-  for (csv_row& row : rows) {
-    while (row.fields.size() > width && row.fields.back().empty()) row.fields.pop_back();
-    if (row.fields.size() != width) {
-      throw std::runtime_error("line " + std::to_string(row.line) + " has " +
-                               std::to_string(row.fields.size()) +
-                               " field(s) where most lines have " + std::to_string(width));
-    }
-  }
-  table.decimal_commas = semicolons || std::ranges::any_of(rows, shows_decimal_comma);
-  if (starts_with_header(rows)) {
-    table.header = std::move(rows.front().fields);
-    rows.erase(rows.begin());
-  }
-  return table;
+csv_table::csv_table(std::string_view text, std::string source_name)
+    : csv_reader(text, std::move(source_name)) {
+  for_each_row([this](const csv_row& row) { rows.push_back(row); });
 }
 
-csv_table read_csv(const std::filesystem::path& path, std::size_t most_bytes, bare_comma comma) {
-  const std::string text = read_text_file(path, most_bytes);
-  try {
-    csv_table table = parse_csv(text, comma);
-    table.source = path.string();
-    return table;
-  } catch (const std::runtime_error& fault) {
-    throw std::runtime_error("flyball: " + path.string() + " " + fault.what());
-  }
+csv_table read_csv(const std::filesystem::path& path, std::size_t most_bytes) {
+  return {read_text_file(path, most_bytes), path.string()};
+}
+
+std::string excerpt(std::string_view text) {
+  constexpr std::size_t longest = 40;
+  const std::string_view start = text.substr(0, longest);
+  const std::string_view shown = start.substr(0, start.find_first_of("\r\n"));
+  return valid_utf8(shown) + (shown.size() < text.size() ? "..." : "");
 }
 
 std::string csv_line(const std::vector<std::string>& fields) {

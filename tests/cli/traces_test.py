@@ -161,7 +161,7 @@ class Idle(Replay):
 
     def test_bad_input_is_one_line_and_status_2(self):
         self.check_refusals([
-            ("no rows", ""), ("no column time_s", "time_ms,client\n1,a\n"),
+            ("no rows", ""), ("no column time_s", "when,client\n1,a\n"),
             ("line 6", self.small + "noon,a\n"), ("empty", self.small + "5,\n"),
             ("too large", self.small + "1700000000000,a\n"), ("no time", "time,client\n1,a\n"),
             ("--min", self.small, "--min", "1h"), ("above 0", self.small, "--bump-threshold", "0"),

@@ -6,7 +6,7 @@
 namespace flyball::test {
 namespace {
 
-using detail::parse_csv;
+detail::csv_table parse_csv(std::string_view text) { return {text, "t.csv"}; }
 
 std::string cleaned(const std::string& bytes) {
   const auto table = parse_csv(detail::decode_text(bytes));
@@ -48,7 +48,7 @@ TEST(Csv, FindsColumnsAndDoesWithoutAHeader) {
 }
 
 std::vector<double> last_column(const std::string& text) {
-  const auto table = parse_csv(text, detail::bare_comma::decimal);
+  const auto table = parse_csv(text);
   std::vector<double> numbers;
   numbers.reserve(table.rows.size());
   for (const auto& row : table.rows) numbers.push_back(table.number(row, row.fields.size() - 1));
@@ -56,11 +56,10 @@ std::vector<double> last_column(const std::string& text) {
 }
 
 TEST(Csv, ReadsNumbersUnderAnyTitleWithEitherMark) {
-  for (const char* saved :
-       {"1.5\n2\n3.25\n", "ms\n+1.5\n2\n325e-2", "Export\n\nms\n1.5\n2\n3.25\n",
-        "Export, May\nms\n1.5\n2\n3.25\n", "Export, May\n1.5\n2\n3.25\n", "1,5\n2\n3,25\n",
-        "Export\nms\n1,5\n2,0\n3,250\n", "7;1,5\n8;2\n9;3,25\n", "Export\na;1,5\nb;2\nc;3,25\n",
-        "a\t1,5\nb\t2\nc\t3,25\n", "id,ms\n1,\"1,5\"\n2,2\n3,\"3,25\"\n"}) {
+  for (const char* saved : {"1.5\n2\n3.25\n", "ms\n+1.5\n2\n325e-2", "Export\n\nms\n1.5\n2\n3.25\n",
+                            "Export, May\nms\n1.5\n2\n3.25\n", "Export, May\n1.5\n2\n3.25\n",
+                            "7;1,5\n8;2\n9;3,25\n", "Export\na;1,5\nb;2\nc;3,25\n",
+                            "a\t1,5\nb\t2\nc\t3,25\n", "id,ms\n1,\"1,5\"\n2,2\n3,\"3,25\"\n"}) {
     EXPECT_EQ(last_column(saved), (std::vector{1.5, 2.0, 3.25})) << saved;
   }
   EXPECT_EQ(last_column("id,ms\n1,5\n2,6\n"), (std::vector{5.0, 6.0}));
@@ -73,7 +72,37 @@ TEST(Csv, NamesTheFieldThatIsNoNumber) {
   EXPECT_TRUE(contains(fault("id,ms\n1,2\n2,x\n"), "line 3, column ms: 'x' is not a number"));
   EXPECT_TRUE(contains(fault("1\nnan\n"), "line 2, column 1: 'nan'"));
   EXPECT_TRUE(contains(fault("ms\nn/a\n1\n2\n"), "line 2, column ms: 'n/a'"));
-  EXPECT_TRUE(contains(fault("987\n1,234\n"), "thousands"));
+  EXPECT_TRUE(contains(fault("n/a\n1\n2\n"), "line 1, column 1: 'n/a'"));
+  EXPECT_TRUE(contains(fault("a,#DIV/0!\nb,1\n"), "line 1, column 2"));
+}
+
+TEST(Csv, ReadsThousandsSeparatorsThatCanBeNothingElse) {
+  for (const char* number :
+       {"1,234,567.5", "1.234.567,5", "1 234 567,5", "1'234'567.5", "1\u00A0234\u00A0567,5"}) {
+    EXPECT_EQ(last_column(std::string("a\t") + number + "\nb\t7\n"), (std::vector{1234567.5, 7.0}))
+        << number;
+  }
+  for (const char* number :
+       {"12,34.5", "1,2345.6", "0,123.4", "1,234 567.5", "1.2.3", "1,2,3", "10.100.100.100"}) {
+    EXPECT_FALSE(detail::is_number(number)) << number;
+  }
+}
+
+TEST(Csv, RefusesAMarkThatMayBeEither) {
+  for (const char* text : {"a\t987\nb\t1,234\n", "a;9.5\nb;1,234\n", "a;9,5\nb;1.234\n",
+                           "a;987\nb;1.234\n", "0,5;2.000\n0,7;1.234\n"}) {
+    EXPECT_TRUE(contains(error_of([&] { last_column(text); }), "thousands separator")) << text;
+  }
+  EXPECT_EQ(last_column("a;9,5\nb;1,234\n").back(), 1.234);
+  EXPECT_EQ(last_column("a;9.500\nb;1.234\n").back(), 1.234);
+}
+
+TEST(Csv, TakesNoShortRowForATitle) {
+  for (const char* text : {"time,client\n1,234,a\n2,345,b\n", "987,a\n1,234,a\n2,345,b\n"}) {
+    EXPECT_TRUE(contains(error_of([&] { cleaned(text); }), "line 1 has 2 field")) << text;
+  }
+  EXPECT_EQ(parse_csv("5,\n6,b\n").rows.size(), 2);
+  EXPECT_EQ(parse_csv(",ms\n0,38\n1,40\n").find("ms"), 1);
 }
 
 TEST(Csv, ReadsFlags) {
@@ -86,6 +115,8 @@ TEST(Csv, ReadsFlags) {
 TEST(Csv, NamesTheLineOfAFault) {
   EXPECT_TRUE(contains(error_of([] { cleaned("a,b\n1,2\n3\n4,5\n"); }), "line 3 has 1 field"));
   EXPECT_TRUE(contains(error_of([] { cleaned("a,b\n1,\"2\n3,4\n"); }), "line 2 opens a quote"));
+  EXPECT_TRUE(contains(error_of([] { cleaned("a,b\n1,\"x\n3,\"y\n"); }), "line 2 opens a quote"));
+  EXPECT_TRUE(contains(error_of([] { cleaned(std::string(100'000, ',')); }), "100000 columns"));
 }
 
 }  // namespace

@@ -40,23 +40,14 @@ descriptor lock_table(std::filesystem::path path) {
   return file;
 }
 
-csv_table read_latency_rows(const std::filesystem::path& path) {
-  const std::string text = read_text_file(path, largest_table);
-  if (trim(text).empty()) return {};
-  try {
-    if (!trim(text).starts_with(table_format)) throw std::runtime_error("is not a latency table");
-    const std::string_view rest = trim(trim(text).substr(table_format.size()));
-    const std::string_view version = rest.substr(0, rest.find_first_not_of("0123456789"));
-    if (version != table_version) {
-      throw std::runtime_error("has format version " + std::string(version) +
-                               ", which this release cannot read");
-    }
-    csv_table table = parse_csv(text);
-    if (table.header != table_columns()) throw std::runtime_error("lacks its header");
-    table.source = path.string();
-    return table;
-  } catch (const std::runtime_error& fault) {
-    throw std::runtime_error("flyball: " + path.string() + " " + fault.what());
+void require_table_format(std::string_view text, const std::filesystem::path& path) {
+  const std::string source = "flyball: " + path.string();
+  if (!text.starts_with(table_format)) throw std::runtime_error(source + " is not a latency table");
+  const std::string_view rest = trim(text.substr(table_format.size()));
+  const std::string_view version = rest.substr(0, rest.find_first_not_of("0123456789"));
+  if (version != table_version) {
+    throw std::runtime_error(source + " has format version " + std::string(version) +
+                             ", which this release cannot read");
   }
 }
 
@@ -65,7 +56,11 @@ latency_estimates read_latencies(const std::filesystem::path& path, moment now, 
   constexpr double largest_count = 1e18;
   latency_estimates found;
   if (!std::filesystem::exists(path)) return found;
-  const csv_table table = read_latency_rows(path);
+  const std::string text = read_text_file(path, largest_table);
+  if (trim(text).empty()) return found;
+  require_table_format(trim(text), path);
+  const csv_table table(text, path.string());
+  if (table.header != table_columns()) table.refuse("lacks its header");
   for (const csv_row& row : table.rows) {
     const auto within = [&](std::size_t column, double least, double most) {
       const double value = table.number(row, column);
