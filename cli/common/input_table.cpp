@@ -191,6 +191,10 @@ void input_table::reject_line(std::size_t line, std::size_t column, std::string_
   throw std::logic_error("no row starts at that line");
 }
 
+void input_table::warn(std::string_view doubt) const {
+  fmt::print(stderr, "flyball: warning: {} {}\n", csv_.source, doubt);
+}
+
 double input_table::duration(const detail::csv_row& row, std::size_t column,
                              std::span<const duration_part> parts, const time_unit& unit) const {
   double sum = 0;

@@ -55,6 +55,9 @@ class input_table : detail::pinned {
   // As csv().reject(), for a row that has gone by.
   [[noreturn]] void reject_line(std::size_t line, std::size_t column, std::string_view fault) const;
 
+  // On standard error: "flyball: warning: FILE <doubt>".
+  void warn(std::string_view doubt) const;
+
   // The sum of the parts of a field, in the given unit.
   [[nodiscard]] double duration(const detail::csv_row& row, std::size_t column,
                                 std::span<const duration_part> parts, const time_unit& unit) const;

@@ -97,6 +97,16 @@ std::size_t trace_table::take(std::string_view option, std::size_t column) {
                                           entry->second.option, option, column + 1, csv().source));
 }
 
+void trace_table::read_rows(const std::function<void(const detail::csv_row&)>& visit) const {
+  for_each_row(visit);
+  require_no_serial_dates();
+  if (const auto alike = names_.find_lookalikes()) {
+    warn(
+        fmt::format("has '{}' and '{}', which count as two names; spell them alike if they are one",
+                    detail::excerpt(alike->first), detail::excerpt(alike->second)));
+  }
+}
+
 seconds trace_table::time(const detail::csv_row& row, std::size_t column) {
   const std::string& field = row.fields[column];
   if (const std::optional<timestamp> date = parse_timestamp(field)) {
@@ -129,8 +139,7 @@ seconds trace_table::time_without_unit(const detail::csv_row& row, std::size_t c
   const double count = csv().number(row, column);
   if (!unitless_) unitless_ = {.least = count, .most = count};
   unitless_ = {.least = std::min(unitless_->least, count),
-               .most = std::max(unitless_->most, count),
-               .has_fractions = unitless_->has_fractions || count != std::floor(count)};
+               .most = std::max(unitless_->most, count)};
   if (seconds(std::abs(count)) <= latest_trace_time) {
     require_form(row, column, in_seconds);
     return seconds(count);
@@ -158,8 +167,8 @@ void trace_table::require_no_serial_dates() const {
   constexpr double earliest = 36526;
   constexpr double latest = 54789;
   constexpr double a_year = 366;
-  if (!unitless_ || !unitless_->has_fractions || unitless_->least < earliest ||
-      unitless_->most > latest || unitless_->most - unitless_->least > a_year) {
+  if (!unitless_ || unitless_->least < earliest || unitless_->most > latest ||
+      unitless_->most - unitless_->least > a_year) {
     return;
   }
   csv().refuse(fmt::format(
@@ -174,7 +183,7 @@ std::size_t trace_table::number_of_name(const detail::csv_row& row, std::size_t 
   if (names_.empty() && csv().header.empty() && !given_->has(option) && parse_timestamp(name)) {
     csv().reject(row, column, fmt::format("is a date where a name belongs; say {}", option));
   }
-  return names_.try_emplace(name, names_.size()).first->second;
+  return names_.number_of(name);
 }
 
 }  // namespace flyball::cli

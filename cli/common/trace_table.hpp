@@ -2,17 +2,18 @@
 #pragma once
 
 #include <cstddef>
+#include <functional>
 #include <initializer_list>
 #include <map>
 #include <optional>
 #include <string>
 #include <string_view>
-#include <unordered_map>
 
 #include <flyball/time.hpp>
 
 #include "command.hpp"
 #include "common/input_table.hpp"
+#include "common/name_index.hpp"
 
 namespace flyball::cli {
 
@@ -37,11 +38,13 @@ class trace_table : public input_table {
   // For a column whose heading does not matter.
   [[nodiscard]] std::size_t take_column(std::string_view option, std::size_t place);
 
+  // After the last row, also refuses times that look like a spreadsheet's dates, and warns of
+  // names that look alike.
+  void read_rows(const std::function<void(const detail::csv_row&)>& visit) const;
+
   // A date, or a number in the unit of its own, of --time-unit or of its heading. Any other number
   // is in seconds, unless it is Unix time in a shorter unit. Rejects a mixture of these forms.
   [[nodiscard]] seconds time(const detail::csv_row& row, std::size_t column);
-  // Call after the last time(). Refuses times that look like a spreadsheet's dates.
-  void require_no_serial_dates() const;
 
   // Numbers the names in a column from 0, in order of first appearance.
   [[nodiscard]] std::size_t number_of_name(const detail::csv_row& row, std::size_t column);
@@ -60,6 +63,7 @@ class trace_table : public input_table {
       std::initializer_list<std::string_view> headings, std::string heading::* part) const;
   [[nodiscard]] std::size_t take(std::string_view option, std::size_t column);
   [[nodiscard]] seconds time_without_unit(const detail::csv_row& row, std::size_t column);
+  void require_no_serial_dates() const;
   void require_form(const detail::csv_row& row, std::size_t column, std::string_view description);
 
   const arguments* given_;
@@ -72,10 +76,9 @@ class trace_table : public input_table {
   struct number_range {
     double least;
     double most;
-    bool has_fractions = false;
   };
   std::optional<number_range> unitless_;
-  std::unordered_map<std::string, std::size_t> names_;
+  name_index names_;
 };
 
 }  // namespace flyball::cli

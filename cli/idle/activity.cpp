@@ -20,12 +20,11 @@ activity read_activity(const arguments& given) {
                  : table.take_column("--client-column", {"client"}, is_log ? width - 4 : 1);
   activity trace;
   seconds origin = seconds::max();
-  table.for_each_row([&](const detail::csv_row& row) {
+  table.read_rows([&](const detail::csv_row& row) {
     const std::size_t id = table.number_of_name(row, client);
     if (id == trace.clients.size()) trace.clients.emplace_back();
     origin = std::min(origin, trace.clients[id].emplace_back(table.time(row, time)));
   });
-  table.require_no_serial_dates();
   for (std::vector<seconds>& uses : trace.clients) {
     std::ranges::sort(uses);
     for (seconds& use : uses) use -= origin;

@@ -36,12 +36,11 @@ availability read_availability(const arguments& given) {
   const std::size_t end = table.take_time_column("--end-column", {"end_s", "end", "end_time"}, 2);
   const std::size_t up = table.take_column("--up-column", {"up"}, 3);
   std::vector<availability_row> rows;
-  table.for_each_row([&](const detail::csv_row& row) {
+  table.read_rows([&](const detail::csv_row& row) {
     rows.push_back({table.number_of_name(row, node), table.time(row, start), table.time(row, end),
                     is_up(table, row, up), row.line});
     if (rows.back().end < rows.back().start) table.csv().reject(row, end, "is before the start");
   });
-  table.require_no_serial_dates();
   std::ranges::sort(rows, {}, [](const availability_row& row) {
     return std::tuple(row.node, row.start, row.end, row.line);
   });

@@ -130,6 +130,12 @@ duration_file read_durations(const arguments& given) {
     last_line = row.line;
   });
   require_no_total(table, times, read.attempts, last_line);
+  const std::string_view last_word =
+      std::string_view(read.column).substr(read.column.rfind(' ') + 1);
+  if (!column && is_table_value(last_word)) {
+    table.warn(fmt::format("begins with '{}', which is taken for a heading and not for a duration",
+                           detail::excerpt(read.column)));
+  }
   read.unit = durations.unit();
   return read;
 }

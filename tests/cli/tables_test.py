@@ -36,6 +36,11 @@ class Tables(CommandTest):
         with self.subTest(text[:60]):
             self.assert_refused([command, "-", *options], cause, input=text.encode())
 
+    def warning(self, command, text):
+        got = self.flyball(command, "-", input=text)
+        self.assertEqual(got.returncode, 0, got.stderr)
+        return got.stderr.decode()
+
 
 class Durations(Tables):
     def assert_mean(self, text, options="", mean=MEAN, unit=None):
@@ -92,6 +97,10 @@ class Durations(Tables):
         self.refused("restart --column ms", "ms,ms\n1,2\n", "several columns 'ms'")
         self.assert_mean("id,Total (ms)\n1,5\n", "--column total_ms", 5)
 
+    def test_warns_of_a_heading_that_may_be_a_duration(self):
+        self.assertIn("'about 7'", self.warning("restart", b"about 7\n8\n9\n"))
+        self.assertEqual(self.warning("restart", b"p99\n8\n9\n"), "")
+
 
 class Traces(Tables):
     def length(self, text, options=""):
@@ -130,6 +139,15 @@ class Traces(Tables):
         self.refused("idle", "day,client,time_ms\n2026-03-01,a,5\n", "--time-column")
         self.refused("idle --client-column 1", "1,a\n2,b\n", "both column 1")
         self.refused("idle", "client,time\na,1\nb,2\nTotal,3\n", "marks a summary")
+
+    def test_warns_of_names_that_look_alike(self):
+        def with_second(name):
+            return self.warning("idle", "1,zo\u00eb\n2,".encode() + name)
+
+        for name in ("Zo\u00eb", "zoe\u0308", "zo\u00eb.", "\uff5ao\u00eb"):
+            self.assertIn("two names", with_second(name.encode()))
+        self.assertIn("two names", with_second(b"zo\xeb"))
+        self.assertEqual(with_second(b"Zoa"), "")
 
     def test_limits(self):
         with open(self.folder / "big", "wb") as big:
