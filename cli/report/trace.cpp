@@ -8,6 +8,7 @@
 
 #include <flyball/lines.hpp>
 
+#include "support/csv.hpp"
 #include "support/text.hpp"
 
 namespace flyball::cli {
@@ -65,6 +66,11 @@ class trace_parser {
 
   void take_record(const nlohmann::json& record) {
     const std::string type = record.at("type");
+    // Later releases may add types, which are passed over. One that is spelt otherwise is damaged.
+    if (type.find_first_not_of("abcdefghijklmnopqrstuvwxyz0123456789_-") != std::string::npos) {
+      throw std::runtime_error(fmt::format("line {} of {}: '{}' is no type of record", number_,
+                                           file_, detail::excerpt(type)));
+    }
     if (type == "header") {
       if (std::exchange(has_header_, true)) {
         throw std::runtime_error(

@@ -7,7 +7,7 @@ import subprocess
 import unittest
 from datetime import datetime, timedelta, timezone
 
-from harness import CommandTest
+from harness import FIXTURES, CommandTest
 
 EPOCH = 1_772_366_400
 # Every tenth is a stall.
@@ -163,6 +163,13 @@ class Traces(Tables):
 
         size = 4_000_000
         self.assertLess(peak("1," * (size // 2)) - peak("1,"), 10 * size)
+
+
+class Records(CommandTest):
+    def test_a_misspelt_type_is_not_passed_over(self):
+        text = (FIXTURES / "trace-v1.jsonl").read_text()
+        (self.folder / "t").write_text(text.replace('"sample"', '"Sample"', 1))
+        self.assert_refused("report t --json", "line 3 of t: 'Sample'")
 
 
 class Spellings(Tables):
