@@ -26,7 +26,13 @@ struct parameter {
   [[nodiscard]] std::string key() const { return name.substr(name.rfind(',') + 1); }
   [[nodiscard]] std::vector<std::string> names() const {
     std::vector<std::string> all(1);
-    for (const char letter : name) letter == ',' ? all.push_back("") : all.back().push_back(letter);
+    for (const char letter : name) {
+      if (letter == ',') {
+        all.emplace_back();
+      } else {
+        all.back() += letter;
+      }
+    }
     return all;
   }
 };

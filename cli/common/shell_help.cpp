@@ -25,7 +25,7 @@ std::string roff_heading(const parameter& one) {
   const std::string names = roff_text(fmt::format("{}", fmt::join(one.names(), ", ")));
   if (one.value.empty()) return fmt::format("\\fB{}\\fR", names);
   if (one.value_is_optional()) return fmt::format("\\fB{}\\fR[={}", names, one.value.substr(1));
-  return fmt::format("\\fB{}\\fR \\fI{}\\fR", names, roff_text(one.value));
+  return fmt::format(R"(\fB{}\fR \fI{}\fR)", names, roff_text(one.value));
 }
 
 std::string roff_section(const command& described) {

@@ -33,7 +33,7 @@ char read_delimiter(std::string_view text) {
     if (error == std::errc() && end == text.end()) return static_cast<char>(code);
   }
   throw std::invalid_argument(fmt::format(
-      "--delimiter must be one byte, or an escape such as \\n, \\x1e or \\0, not '{}'", text));
+      R"(--delimiter must be one byte, or an escape such as \n, \x1e or \0, not '{}')", text));
 }
 
 // What Linux allows for arguments and their pointers, with the headroom that POSIX asks of xargs.
@@ -52,6 +52,12 @@ struct grouping {
   bool counts_lines = false;
 };
 
+std::size_t read_group_count(std::string_view name, std::string_view text, bool gnu) {
+  if (name == "--max-lines" && text.empty()) return 1;
+  if (text.starts_with('+')) text.remove_prefix(1);
+  return std::min(parse_count(name, text, 1, gnu ? any_count : all_that_fit), all_that_fit);
+}
+
 grouping read_grouping(const arguments& given, const xargs::settings& asked) {
   grouping found;
   for (const auto& [name, text] : given.in_order()) {
@@ -60,19 +66,16 @@ grouping read_grouping(const arguments& given, const xargs::settings& asked) {
       if (asked.gnu && std::exchange(found.count, std::nullopt))
         asked.say("-I cancels the -n or -L before it");
       found.marker = text.empty() ? "{}" : text;
-    } else if (name == "--max-args" || name == "-L" || name == "--max-lines") {
-      const std::size_t count = name == "--max-lines" && text.empty()
-                                    ? 1
-                                    : parse_count(name, text.substr(text.starts_with('+') ? 1 : 0),
-                                                  1, asked.gnu ? any_count : all_that_fit);
-      found.counts_lines = name != "--max-args";
-      if (asked.gnu && found.marker) {
-        if (count == 1 && !found.counts_lines) continue;
-        asked.say(fmt::format("{} cancels the -I before it", name));
-        found.marker.reset();
-      }
-      found.count = std::min(count, all_that_fit);
     }
+    if (name != "--max-args" && name != "-L" && name != "--max-lines") continue;
+    const std::size_t count = read_group_count(name, text, asked.gnu);
+    found.counts_lines = name != "--max-args";
+    if (asked.gnu && found.marker) {
+      if (count == 1 && !found.counts_lines) continue;
+      asked.say(fmt::format("{} cancels the -I before it", name));
+      found.marker.reset();
+    }
+    found.count = count;
   }
   return found;
 }

@@ -6,6 +6,7 @@
 
 #include <algorithm>
 #include <cerrno>
+#include <fstream>
 #include <stdexcept>
 #include <string_view>
 #include <utility>
@@ -53,6 +54,7 @@ std::string whole_lines_of_log(const std::filesystem::path& file) {
   constexpr std::size_t most_bytes = std::size_t{1} << 31U;
   if (!std::filesystem::is_regular_file(file)) return "";
   std::string text = detail::read_text_file(file, most_bytes);
+  if (text.find('\n') == std::string::npos) std::ranges::replace(text, '\r', '\n');
   if (log_head.starts_with(text)) return "";
   const std::string_view body = detail::trim(text);
   const std::string_view first = detail::trim(body.substr(0, body.find('\n')));
@@ -65,6 +67,12 @@ std::string whole_lines_of_log(const std::filesystem::path& file) {
   }
   text.resize(text.rfind('\n') + 1);
   return text;
+}
+
+// Only the line ends of a log can change without a change of its size.
+bool is_saved_as(const std::filesystem::path& file, std::string_view lines) {
+  if (lines.size() != std::filesystem::file_size(file)) return false;
+  return lines.empty() || std::ifstream(file).seekg(-1, std::ios::end).get() == '\n';
 }
 
 std::string_view take_until(char end, std::string_view& text) {
@@ -144,7 +152,7 @@ job_log::job_log(std::filesystem::path file, bool resume) : path_(std::move(file
   open_alone();
   std::string kept = whole_lines_of_log(path_);
   if (!resume) kept.clear();
-  if (std::filesystem::is_regular_file(path_) && kept.size() != std::filesystem::file_size(path_)) {
+  if (std::filesystem::is_regular_file(path_) && !is_saved_as(path_, kept)) {
     if (kept.empty()) {
       std::filesystem::resize_file(path_, 0);
     } else {

@@ -31,7 +31,7 @@ namespace {
 // posix_spawn() would leave a moment in which the job runs and the guard does not know of it.
 [[gnu::noinline]] pid_t fork_job(char* const* arguments, job_files files, const job_guard& guard,
                                  volatile int& error) {
-  const pid_t id = vfork();
+  const pid_t id = vfork();  // NOLINT(bugprone-unsafe-functions)
   if (id == 0) become_job(arguments, files, guard, error);
   return id;
 }

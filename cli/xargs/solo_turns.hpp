@@ -21,7 +21,7 @@ class solo_turns {
   // stop comes first. If it returns false, it is called again after a second, in which a limit on
   // the rate of requests is renewed. If that fails too, the stop is requested. It must not throw.
   template <class F>
-  void take(std::stop_source stop, const F& attempt) {
+  void take(std::stop_source& stop, const F& attempt) {
     change_waiting(true);
     {
       const std::lock_guard turn(turn_);

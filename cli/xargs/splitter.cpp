@@ -40,9 +40,10 @@ void splitter::take_verbatim(char byte, std::deque<item>& into) {
 }
 
 void splitter::take_quoting(char byte, std::deque<item>& into) {
+  if (state_ == state::between && is_space_byte(byte)) return;
   if (state_ == state::escaped) {
-    keep(byte);
     state_ = state::plain;
+    keep(byte);
   } else if (state_ == state::quoted) {
     if (byte == '\n') refuse("has a quote that is not closed; -d '\\n' takes quotes as they are");
     if (byte == quote_) {
@@ -50,8 +51,6 @@ void splitter::take_quoting(char byte, std::deque<item>& into) {
     } else {
       keep(byte);
     }
-  } else if (state_ == state::between && is_space_byte(byte)) {
-    return;
   } else if (byte == '\n') {
     end_word(into);
     is_first_on_line_ = true;

@@ -257,8 +257,8 @@ class Resume(Xargs):
 
     def test_opens_version_1_however_it_was_saved(self):
         text = (FIXTURES / "joblog-v1.tsv").read_text()
-        for encoding in ("utf-8", "utf-8-sig", "utf-16"):
-            (self.folder / "log").write_bytes(text.replace("\n", "\r\n").encode(encoding))
+        for encoding, line_end in [("utf-8", "\r\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("utf-8", "\r")]:
+            (self.folder / "log").write_bytes(text.replace("\n", line_end).encode(encoding))
             for wanted in (b"bad\nslow\nnew\n", b""):
                 self.assertEqual(self.xargs("é x\nbad\nslow\nnew".encode(), "-k", "--joblog", "log", "--resume"), wanted)
         (self.folder / "log").write_text("flyball-joblog 2\n")
