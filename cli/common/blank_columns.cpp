@@ -17,10 +17,10 @@ std::size_t past_blanks(std::string_view line, std::size_t at) {
 
 std::size_t end_of_word(std::string_view line, std::size_t at) {
   if (at < line.size() && line[at] == '"') {
-    // A doubled quote stands for one.
+    // A doubled quote stands for one, and so does one after a backslash.
     do {
       at = std::min(line.find('"', at + 1), line.size() - 1) + 1;
-    } while (at < line.size() && line[at] == '"');
+    } while (at < line.size() && (line[at] == '"' || line[at - 2] == '\\'));
   } else if (at < line.size() && line[at] == '[') {
     constexpr std::size_t longest = 200;
     if (const std::size_t close = line.substr(at, longest).find(']');
@@ -34,8 +34,9 @@ std::size_t end_of_word(std::string_view line, std::size_t at) {
 
 bool belongs_with(std::string_view cell, std::string_view word, std::string_view both) {
   if (word.starts_with('(')) return word.ends_with(')') && !cell.ends_with(')');
-  if (word.front() > '9' && detail::is_number(cell)) return find_time_unit(word).has_value();
-  if (!split_duration(cell).empty()) return false;
+  if (static_cast<unsigned char>(word.front()) > '9' && detail::is_number(cell)) return find_time_unit(word).has_value();
+  // "1 day 02:00:00" is refused whole.
+  if (!split_duration(cell).empty()) return cell.find("day") != std::string_view::npos && !split_clock(word).empty();
   const std::optional<timestamp> date = parse_timestamp(cell);
   if (!date) return false;
   if (word == "AM" || word == "PM") return true;  // to be refused with it
@@ -59,6 +60,23 @@ void append_with_tabs(std::string& tabbed, std::string_view line) {
     if (!cell.empty()) tabbed += '\t';
   }
   tabbed += '\n';
+}
+
+// "[site] client - user [time]". A user's name may hold blanks, and a client may be a list, as
+// X-Forwarded-For gives.
+void append_request(std::string& tabbed, std::string_view line) {
+  constexpr std::string_view no_identity = " - ";
+  const std::size_t identity = line.find(no_identity);
+  const std::size_t user = identity + no_identity.size();
+  const std::size_t time = line.rfind(" [");
+  if (identity == std::string_view::npos || time == std::string_view::npos || time <= user) {
+    append_with_tabs(tabbed, line);
+    return;
+  }
+  for (std::size_t at = 0; at < identity; ++at)
+    tabbed += line[at] == ' ' && at > 0 && line[at - 1] != ',' ? '\t' : line[at];
+  tabbed.append("\t-\t").append(line.substr(user, time - user)).append("\t");
+  append_with_tabs(tabbed, line.substr(time));
 }
 
 }  // namespace
@@ -107,6 +125,9 @@ bool is_access_log(std::string_view text) {
     ++lines;
     const std::size_t open = line.rfind(" [");
     if (open == std::string_view::npos || !line.ends_with(']')) continue;
+    // A table may quote a log's line in one of its columns.
+    const std::string_view first = line.substr(0, line.find(' ') - 1);
+    if (line.find_first_of("\"\t") < open || first.find_first_of(",;|") != std::string_view::npos) continue;
     if (parse_timestamp(line.substr(open + 2, line.size() - open - 3))) ++requests;
   }
   return 2 * requests > lines;
@@ -114,7 +135,7 @@ bool is_access_log(std::string_view text) {
 
 std::string access_log_to_tabs(std::string_view text) {
   std::string tabbed;
-  while (!text.empty()) append_with_tabs(tabbed, up_to_logged_time(take_line(text)));
+  while (!text.empty()) append_request(tabbed, up_to_logged_time(take_line(text)));
   return tabbed;
 }
 

@@ -4,13 +4,13 @@
 #include <array>
 #include <cctype>
 #include <cstdio>
-#include <set>
 #include <stdexcept>
 #include <utility>
 
 #include <fmt/core.h>
 
 #include "common/blank_columns.hpp"
+#include "common/summary_rows.hpp"
 #include "support/files.hpp"
 #include "support/text.hpp"
 
@@ -52,18 +52,15 @@ std::optional<detail::decimal_mark> given_decimal_mark(const arguments& given) {
   throw std::invalid_argument(fmt::format("--decimal-mark must be . or , and not '{}'", *text));
 }
 
-// Its letters and digits in lower case, if it is the label of a row that sums up others.
-std::optional<std::string> summary_label(std::string_view cell) {
-  constexpr std::size_t longest = 16;
-  constexpr auto labels =
-      std::to_array<std::string_view>({"total", "totals", "subtotal", "grandtotal", "sum", "summe",
-                                       "gesamt", "average", "avg", "mean", "median"});
-  if (cell.size() > longest || std::isalpha(static_cast<unsigned char>(cell.front())) == 0) {
-    return std::nullopt;
+// psql and others rule the header off, and count the rows below the last. Line numbers stay.
+void blank_out_rules(std::string& text) {
+  for (std::string_view rest = text; !rest.empty();) {
+    const std::string_view line = take_line(rest);
+    const bool is_rule = line.find_first_not_of("-+| ") == std::string_view::npos &&
+                         line.find("---") != std::string_view::npos;
+    const bool is_count = line.starts_with('(') && (line.ends_with(" rows)") || line == "(1 row)");
+    if (is_rule || is_count) std::fill_n(text.begin() + (line.data() - text.data()), line.size(), ' ');
   }
-  std::string letters = heading(cell).letters;
-  if (std::ranges::find(labels, letters) == labels.end()) return std::nullopt;
-  return letters;
 }
 
 }  // namespace
@@ -74,6 +71,10 @@ parameter separator_option() {
 
 parameter decimal_mark_option() {
   return {"--decimal-mark", ".|,", "Settles what numbers like 1,234 mean (default: detected)"};
+}
+
+parameter all_rows_flag() {
+  return {"--all-rows", "", "Take every row as data, even one that looks like a total"};
 }
 
 heading::heading(std::string_view text) {
@@ -96,7 +97,7 @@ heading::heading(std::string_view text) {
 
 input_table::input_table(const arguments& given, std::string_view file, columns_wanted wanted,
                          access_logs logs)
-    : csv_(open(given, given.text(file).value(), wanted, logs)) {}
+    : takes_all_rows_(given.has("--all-rows")), csv_(open(given, given.text(file).value(), wanted, logs)) {}
 
 detail::csv_reader input_table::open(const arguments& given, const std::string& path,
                                      columns_wanted wanted, access_logs logs) {
@@ -107,6 +108,7 @@ detail::csv_reader input_table::open(const arguments& given, const std::string& 
   const std::string source = path == "-" ? "standard input" : path;
   text_ = path == "-" ? read_standard_input() : detail::read_text_file(path, largest_input_table);
   detail::require_table_text(text_, source);  // before any time goes into it
+  blank_out_rules(text_);
   const bool is_log = !dialect.separator && is_access_log(text_);
   if (is_log && logs == access_logs::by_client_and_time) {
     format_ = table_format::access_log;
@@ -157,31 +159,15 @@ std::optional<time_unit> input_table::unit_of(std::size_t column) const {
 }
 
 void input_table::for_each_row(const std::function<void(const detail::csv_row&)>& visit) const {
-  constexpr std::string_view fault = "marks a summary of other rows; remove that line";
-  // A label that ordinary rows follow is a name like any other.
-  std::set<std::string> names;
-  std::set<std::string> since_ordinary;
-  std::optional<std::pair<detail::csv_row, std::size_t>> summary;
-  csv_.for_each_row([&](const detail::csv_row& row) {
-    const auto first = std::ranges::find_if_not(row.fields, &std::string::empty);
-    const std::optional<std::string> label = summary_label(*first);
-    if (label && !names.contains(*label)) {
-      const auto column = static_cast<std::size_t>(first - row.fields.begin());
-      if (label == "subtotal") csv_.reject(row, column, fault);
-      if (!summary) summary.emplace(row, column);
-      since_ordinary.insert(*label);
-    } else if (summary) {
-      names.merge(since_ordinary);
-      summary.reset();
+  if (const auto summary = takes_all_rows_ ? std::nullopt : find_summary_row(csv_)) {
+    if (summary->is_certain) {
+      csv_.reject(summary->row, summary->column,
+                  "marks a summary of other rows; remove that line, or say --all-rows");
     }
-    try {
-      visit(row);
-    } catch (const std::runtime_error&) {
-      if (!summary) throw;
-      csv_.reject(summary->first, summary->second, fault);
-    }
-  });
-  if (summary) csv_.reject(summary->first, summary->second, fault);
+    warn(fmt::format("has '{}' in line {}, which is taken as data and not as a summary",
+                     summary->row.fields[summary->column], summary->row.line));
+  }
+  csv_.for_each_row(visit);
 }
 
 void input_table::reject_line(std::size_t line, std::size_t column, std::string_view fault) const {

@@ -21,6 +21,7 @@ namespace flyball::cli {
 
 [[nodiscard]] parameter separator_option();
 [[nodiscard]] parameter decimal_mark_option();
+[[nodiscard]] parameter all_rows_flag();
 
 enum class table_format : std::uint8_t { delimited, blank_separated, access_log };
 enum class access_logs : std::uint8_t { as_tables, by_client_and_time };
@@ -49,7 +50,8 @@ class input_table : detail::pinned {
   [[nodiscard]] std::string list_columns() const;
   [[nodiscard]] std::optional<time_unit> unit_of(std::size_t column) const;
 
-  // Refuses a row that is labelled as a total of those above it.
+  [[nodiscard]] bool takes_all_rows() const { return takes_all_rows_; }
+  // Unless it takes all rows, it refuses one that is labelled as a summary of others.
   void for_each_row(const std::function<void(const detail::csv_row&)>& visit) const;
 
   // As csv().reject(), for a row that has gone by.
@@ -66,6 +68,7 @@ class input_table : detail::pinned {
   [[nodiscard]] detail::csv_reader open(const arguments& given, const std::string& path,
                                         columns_wanted wanted, access_logs logs);
 
+  bool takes_all_rows_;
   std::string text_;
   table_format format_ = table_format::delimited;
   detail::csv_reader csv_;

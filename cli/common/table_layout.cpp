@@ -8,6 +8,7 @@
 
 #include <fmt/core.h>
 
+#include "command.hpp"
 #include "common/blank_columns.hpp"
 #include "common/time_units.hpp"
 #include "common/timestamp.hpp"
@@ -74,7 +75,7 @@ line_sample sample_lines(std::string_view text) {
   return sample;
 }
 
-enum class comma_role : std::uint8_t { separator, in_number, unknown };
+enum class comma_role : std::uint8_t { separator, in_number, likely_in_number, unknown };
 
 comma_role role_of_commas(const line_sample& sample) {
   std::size_t fractions = 0;
@@ -99,7 +100,8 @@ comma_role role_of_commas(const line_sample& sample) {
   const bool headed = sample.above && sample.above->number + 1 == first.number &&
                       (first.cells == 1 || first.cells == sample.above->cells);
   const bool some_whole = fractions < sample.data.size() && zero_ended == 0;
-  return headed || some_whole ? comma_role::in_number : comma_role::unknown;
+  if (headed) return comma_role::in_number;
+  return some_whole ? comma_role::likely_in_number : comma_role::unknown;
 }
 
 }  // namespace
@@ -137,8 +139,12 @@ char choose_separator(std::string_view text, const std::string& source, columns_
   if (mark) return grouped ? otherwise : ',';
 
   const comma_role role = role_of_commas(sample);
-  if (role == comma_role::in_number) return otherwise;
   if (role == comma_role::separator) return ',';
+  if (role == comma_role::likely_in_number) {
+    complain(fmt::format("warning: {} line {}: '{}' is taken as one number; --separator , makes it two",
+                         source, example->number, detail::excerpt(example->with_comma)));
+  }
+  if (role != comma_role::unknown) return otherwise;
   throw std::runtime_error(fmt::format(
       "{} line {}: '{}' may be one number or two columns; say --separator , for columns, "
       "--decimal-mark , for a decimal comma{}, or add a header",

@@ -65,12 +65,17 @@ std::vector<duration_part> split_duration(std::string_view text) {
 
 std::vector<duration_part> split_clock(std::string_view text) {
   const std::size_t colon = text.find(':');
-  if (colon == std::string_view::npos || text.size() < colon + 6 || text[colon + 3] != ':') {
+  if (colon == std::string_view::npos || text.size() < colon + 6) return {};
+  // With a fraction, as time(1) writes it, 0:01.50 can only be minutes and seconds.
+  std::vector<duration_part> parts{{text.substr(0, colon), *find_time_unit("min")},
+                                   {text.substr(colon + 1), second_unit}};
+  if (text[colon + 3] == ':') {
+    parts = {{text.substr(0, colon), *find_time_unit("h")},
+             {text.substr(colon + 1, 2), *find_time_unit("min")},
+             {text.substr(colon + 4), second_unit}};
+  } else if (text[colon + 3] != '.') {
     return {};
   }
-  const std::vector<duration_part> parts{{text.substr(0, colon), *find_time_unit("h")},
-                                         {text.substr(colon + 1, 2), *find_time_unit("min")},
-                                         {text.substr(colon + 4), second_unit}};
   const bool numbers = std::ranges::all_of(parts, [](const duration_part& part) {
     return !part.number.starts_with('-') && detail::is_number(part.number);
   });

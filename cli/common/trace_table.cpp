@@ -10,6 +10,7 @@
 #include <fmt/core.h>
 
 #include "common/timestamp.hpp"
+#include "support/text.hpp"
 
 namespace flyball::cli {
 namespace {
@@ -17,6 +18,15 @@ namespace {
 // Room for Unix time in seconds, and none for it in milliseconds.
 constexpr seconds latest_trace_time{1e11};
 constexpr std::string_view in_seconds = "a count of seconds";
+
+// The years 2001 to 2100.
+constexpr seconds earliest_unix_time{1e9};
+constexpr seconds latest_unix_time{4.1e9};
+
+bool is_point_in_time(const std::string& field) {
+  return parse_timestamp(field) ||
+         seconds(detail::parse_number<double>(field).value_or(0)) >= earliest_unix_time;
+}
 
 std::optional<time_unit> given_time_unit(const arguments& given) {
   const std::optional<std::string> name = given.text("--time-unit");
@@ -54,12 +64,16 @@ std::size_t trace_table::take_column(std::string_view option,
 std::size_t trace_table::take_time_column(std::string_view option,
                                           std::initializer_list<std::string_view> headings,
                                           std::size_t place) {
+  if (given_->has(option)) return take_column(option, place);
+  // Beside a date, "time" and "time_ms" are as likely to be how long something took.
+  const std::vector<std::string> first = csv().first_row()->fields;
+  for (const std::string_view name : headings) {
+    const std::optional<std::size_t> found = find_heading({name}, &heading::letters);
+    if (found && is_point_in_time(first[*found])) return take(option, *found);
+  }
   const std::optional<std::size_t> with_unit = find_heading(headings, &heading::name);
-  // Beside a date, time_ms is as likely to be how long something took.
-  if (!with_unit || given_->has(option) || find_heading(headings, &heading::letters) ||
-      std::ranges::any_of(csv().first_row()->fields, [](const std::string& field) {
-        return parse_timestamp(field).has_value();
-      })) {
+  if (!with_unit || find_heading(headings, &heading::letters) ||
+      (!is_point_in_time(first[*with_unit]) && std::ranges::any_of(first, is_point_in_time))) {
     return take_column(option, headings, place);
   }
   return take(option, *with_unit);
@@ -133,9 +147,6 @@ seconds trace_table::time(const detail::csv_row& row, std::size_t column) {
 seconds trace_table::time_without_unit(const detail::csv_row& row, std::size_t column) {
   constexpr auto unix_times = std::to_array<std::pair<std::string_view, std::string_view>>(
       {{"ms", "Unix time in ms"}, {"us", "Unix time in us"}, {"ns", "Unix time in ns"}});
-  // The years 2001 to 2100.
-  constexpr seconds earliest{1e9};
-  constexpr seconds latest{4.1e9};
   const double count = csv().number(row, column);
   if (!unitless_) unitless_ = {.least = count, .most = count};
   unitless_ = {.least = std::min(unitless_->least, count),
@@ -146,7 +157,7 @@ seconds trace_table::time_without_unit(const detail::csv_row& row, std::size_t c
   }
   for (const auto& [symbol, description] : unix_times) {
     const seconds value(find_time_unit(symbol)->convert(count, second_unit));
-    if (value < earliest || value > latest) continue;
+    if (value < earliest_unix_time || value > latest_unix_time) continue;
     require_form(row, column, description);
     return value;
   }
@@ -171,9 +182,12 @@ void trace_table::require_no_serial_dates() const {
       unitless_->most - unitless_->least > a_year) {
     return;
   }
-  csv().refuse(fmt::format(
+  const std::string doubt = fmt::format(
       "has times such as {} that may be a spreadsheet's dates; say --time-unit d or --time-unit s",
-      unitless_->least));
+      unitless_->least);
+  // Whole days would be too coarse for a trace.
+  if (std::floor(unitless_->least) != unitless_->least || std::floor(unitless_->most) != unitless_->most) csv().refuse(doubt);
+  warn(doubt);
 }
 
 std::size_t trace_table::number_of_name(const detail::csv_row& row, std::size_t column) {

@@ -165,6 +165,7 @@ command idle_command() {
            {"--client-column", "NAME", "The same for the clients"},
            time_unit_option(),
            separator_option(),
+           all_rows_flag(),
            decimal_mark_option(),
            {"--plot", "OUT.svg", "Draw bumps against resources held"},
            json_flag()},

@@ -151,6 +151,7 @@ command liveness_command() {
            {"--up-column", "NAME", "The same for their states: 1 or 0, up or down"},
            time_unit_option(),
            separator_option(),
+           all_rows_flag(),
            decimal_mark_option(),
            {"--plot", "OUT.svg", "Draw latency against bandwidth"},
            json_flag()},

@@ -1,6 +1,7 @@
 #include "restart/durations.hpp"
 
 #include <algorithm>
+#include <cctype>
 #include <cmath>
 #include <cstddef>
 #include <stdexcept>
@@ -42,10 +43,51 @@ std::size_t only_column_of_durations(const input_table& table, std::optional<std
       if (chosen[i]) columns.push_back(i);
     }
   });
-  if (columns.size() == 1 && !numbers_the_rows(table, columns.front())) return columns.front();
-  throw std::runtime_error(fmt::format("say with --column which column of {} has the durations: {}",
-                                       table.csv().source, table.list_columns()));
+  if (columns.size() != 1 || numbers_the_rows(table, columns.front())) {
+    throw std::runtime_error(fmt::format("say with --column which column of {} has the durations: {}",
+                                         table.csv().source, table.list_columns()));
+  }
+  const std::vector<std::string> first = table.csv().first_row()->fields;
+  const auto clock = std::ranges::find_if(first, [](const std::string& field) { return !split_clock(field).empty(); });
+  if (clock != first.end()) {
+    table.warn(fmt::format("has the durations in column {}, and '{}' is taken for a time of day; --column overrides that", columns.front() + 1, *clock));
+  }
+  return columns.front();
 }
+
+// Refuses durations that the words beside them show to be of different kinds.
+class neighbour_check {
+ public:
+  neighbour_check(const input_table& table, std::size_t column) : table_(&table), column_(column) {}
+
+  void add(const detail::csv_row& row) {
+    if (column_ > 0 && row.fields[0] == "real") has_real_ = true;
+    if (has_real_ && row.fields[0] == "sys") {
+      table_->csv().reject(row, 0, "is a processor time of time(1); keep only the lines with 'real'");
+    }
+    if (column_ + 1 == row.fields.size()) return;
+    std::string word = row.fields[column_ + 1];
+    if (word.ends_with('.')) word.pop_back();
+    for (char& letter : word) letter = static_cast<char>(std::tolower(static_cast<unsigned char>(letter)));
+    const std::optional<time_unit> unit = find_time_unit(word);
+    all_units_ = all_units_ && unit;
+    if (all_units_ && !first_unit_) first_unit_ = unit;
+    if (all_units_ && !other_unit_ && unit->length != first_unit_->length) other_unit_ = row;
+  }
+
+  void finish() const {
+    if (!all_units_ || !other_unit_) return;
+    table_->csv().reject(*other_unit_, column_ + 1, "is not the unit of the rows above; join each unit to its number, as in 38ms");
+  }
+
+ private:
+  const input_table* table_;
+  std::size_t column_;
+  bool has_real_ = false;
+  bool all_units_ = true;
+  std::optional<time_unit> first_unit_;
+  std::optional<detail::csv_row> other_unit_;
+};
 
 // Reads a column in one unit: its heading's, or else that of its first duration.
 class duration_column {
@@ -85,14 +127,13 @@ void require_no_total(const input_table& table, std::size_t column,
                       const std::vector<timed_attempt>& attempts, std::size_t last_line) {
   constexpr std::size_t fewest_rows = 6;
   constexpr double rounding = 1e-4;
-  if (attempts.size() < fewest_rows) return;
+  if (table.takes_all_rows() || attempts.size() < fewest_rows) return;
   const seconds last = attempts.back().duration;
   seconds others = -last;
   for (const timed_attempt& attempt : attempts) others += attempt.duration;
   if (std::chrono::abs(last - others) >= rounding * last) return;
   table.reject_line(last_line, column,
-                    "is the sum of the durations above it; remove that line if it is a total, or "
-                    "else move it up");
+                    "is the sum of the durations above it; remove that line, or say --all-rows");
 }
 
 }  // namespace
@@ -119,6 +160,7 @@ duration_file read_durations(const arguments& given) {
   duration_file read{.source = csv.source,
                      .column = csv.header.empty() ? "" : detail::valid_utf8(csv.header[times])};
   duration_column durations(table, times);
+  neighbour_check neighbours(table, times);
   std::size_t last_line = 0;
   table.for_each_row([&](const detail::csv_row& row) {
     const double duration = durations.read(row);
@@ -128,7 +170,9 @@ duration_file read_durations(const arguments& given) {
     }
     read.attempts.push_back({seconds(duration), flags && csv.flag(row, *flags)});
     last_line = row.line;
+    if (!table.takes_all_rows()) neighbours.add(row);
   });
+  neighbours.finish();
   require_no_total(table, times, read.attempts, last_line);
   const std::string_view last_word =
       std::string_view(read.column).substr(read.column.rfind(' ') + 1);

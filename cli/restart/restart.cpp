@@ -168,6 +168,7 @@ command restart_command() {
             "The least mean (default), or the best chance of meeting a deadline"},
            {"--cost", "TIME", "What each restart loses, in the file's unit (default 0)"},
            separator_option(),
+           all_rows_flag(),
            decimal_mark_option(),
            {"--plot", "OUT.svg", "Draw the mean at each timeout, and the hazard rate"},
            json_flag()},

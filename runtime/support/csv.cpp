@@ -214,7 +214,10 @@ double csv_reader::number(const csv_row& row, std::size_t column, std::string_vi
   const decimal_mark mark =
       dialect_.mark.value_or(has_comma ? decimal_mark::comma : decimal_mark::point);
   std::optional<double> value = parse_marked_number(part, mark);
-  if (!dialect_.mark && (!value || !shows_decimal_mark(column, mark))) {
+  // Programs write a fixed number of decimals, or else drop the zeros at the end.
+  const marks_seen seen = marks_.at(column);
+  const bool looks_grouped = seen.none && !seen.point && !seen.comma && part.ends_with('0');
+  if (!dialect_.mark && (!value || looks_grouped || !shows_decimal_mark(column, mark))) {
     const std::optional<double> other =
         parse_marked_number(part, has_comma ? decimal_mark::point : decimal_mark::comma);
     if (!value) value = other;
@@ -232,8 +235,8 @@ bool csv_reader::flag(const csv_row& row, std::size_t column) const {
   const std::string& field = row.fields.at(column);
   std::optional<double> value = parse_marked_number(field, decimal_mark::comma);
   if (value != 0.0 && value != 1.0) value = parse_marked_number(field, decimal_mark::point);
-  if (value == 1.0 || same_word(field, "true") || same_word(field, "yes")) return true;
-  if (value == 0.0 || same_word(field, "false") || same_word(field, "no")) return false;
+  if (value == 1.0 || field == "t" || same_word(field, "true") || same_word(field, "yes")) return true;
+  if (value == 0.0 || field == "f" || same_word(field, "false") || same_word(field, "no")) return false;
   reject(row, column, "is none of 1, 0, true, false, yes and no");
 }
 

@@ -50,7 +50,7 @@ class csv_reader {
   }
   // The same for a part of the field.
   [[nodiscard]] double number(const csv_row& row, std::size_t column, std::string_view part) const;
-  // 1 or 0, true or false, yes or no. Rejects anything else.
+  // 1 or 0, true or false, t or f, yes or no. Rejects anything else.
   [[nodiscard]] bool flag(const csv_row& row, std::size_t column) const;
 
   // "flyball: FILE line 7, column time: 'x' <fault>"

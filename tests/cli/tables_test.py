@@ -91,6 +91,25 @@ class Durations(Tables):
         self.refused("restart", named + "Subtotal,5\nb,5\n", "line 62")
         self.refused("restart", lines("{}") + f"{sum(DURATIONS)}\n", "line 61")
         self.assert_mean("op,ms\nsum,1\nsort,2\nsum,3\n", mean=2)
+        self.assert_mean("op,ms\nsort,1\nmean,2\nmean,3\n", mean=2)
+        for text in (named + "Total,5\nMax,3\n", "host,ms\nTotal,5\na,2\nb,3\n", "id,host,ms\nx,a,2\n-,Total,2\n"):
+            self.refused("restart", text, "'Total' marks")
+        self.assertIn("'Total' in line 2", self.warning("restart", b"a;1\nTotal;1\nb;3\n"))
+        self.assert_mean("a;1\n" * 5 + "Total;5\n", "--all-rows", 10 / 6)
+
+    def test_durations_of_different_kinds_are_not_pooled(self):
+        self.refused("restart", "900 Milliseconds\n2 Seconds\n", "'Seconds' is not the unit")
+        self.refused("restart", "real 0.5\nuser 0.1\nsys 0.1\n" * 2, "time(1)")
+        self.refused("restart", "1 day 02:00:00\n2 days 12:00:00\n", "day")
+        self.refused("restart", "ms\n760\n2.400\n18.000\n", "thousands")
+        self.assertIn("time of day", self.warning("restart", b"00:00:01,200\n00:00:09,200\n".replace(b",", b";")))
+        self.assertIn("one number", self.warning("restart", b"200,38\n504\n200,7\n"))
+
+    def test_the_output_of_other_tools(self):
+        self.assert_mean(" ms | censored\n----+---------\n  1 | f\n  3 | f\n(2 rows)\n", mean=2)
+        self.assert_mean("0:00.50\n1:03.50\n", mean=32, unit="s")
+        self.assert_mean("500 \u00b5s\n1.5 ms\n", mean=1000, unit="\u00b5s")
+        self.assert_mean('"a \\" b" 1\n"c" 3\n', "--column 2", 2)
 
     def test_columns_are_not_guessed(self):
         self.refused("restart", "id,took\n" + lines("{},PT5S", range(20)), "--column")
@@ -114,6 +133,10 @@ class Traces(Tables):
             self.assertEqual(self.read("idle", text), plain)
         self.assertEqual(self.read("idle --client-column 2", log), self.read("idle", "0,a\n540,a\n"))
         self.refused("idle", log * 2 + "c.example - - [01/Ma", "line 5")
+        for old, new in (("bob", "a user"), (" - ", ", 10.0.0.1 - ")):
+            self.assertEqual(self.read("idle", lines("{}", [line.replace(old, new, 1) for line in log.splitlines()])), plain)
+        request = '"x - - [01/Mar/2026:10:00:00 +0000] ""GET /"" 200 5"'
+        self.assertEqual(self.read("idle", f"time_s,client,line\n0,a,{request}\n540,b,{request}\n"), plain)
 
     def test_units_of_bare_times(self):
         self.assertEqual(self.length("time_min,client\n1,a\n3,a\n"), 120)
@@ -137,6 +160,9 @@ class Traces(Tables):
         self.refused("idle", "7,2026-03-01\n8,2026-03-02\n", "--client-column")
         self.refused("idle", "2026-03-01 12:00 CET a\n2026-03-01 12:09 CET b\n", "no header")
         self.refused("idle", "day,client,time_ms\n2026-03-01,a,5\n", "--time-column")
+        self.refused("idle", f"epoch,client,time_ms\n{EPOCH},a,5\n", "--time-column")
+        self.assertEqual(self.length("timestamp,client,time\n2026-03-01,a,5\n2026-03-02,a,7\n"), 86400)
+        self.assertEqual(self.length("40000,a\n40100,b\n"), 100)
         self.refused("idle --client-column 1", "1,a\n2,b\n", "both column 1")
         self.refused("idle", "client,time\na,1\nb,2\nTotal,3\n", "marks a summary")
 
