@@ -34,9 +34,11 @@ std::size_t end_of_word(std::string_view line, std::size_t at) {
 
 bool belongs_with(std::string_view cell, std::string_view word, std::string_view both) {
   if (word.starts_with('(')) return word.ends_with(')') && !cell.ends_with(')');
-  if (static_cast<unsigned char>(word.front()) > '9' && detail::is_number(cell)) return find_time_unit(word).has_value();
+  if (static_cast<unsigned char>(word.front()) > '9' && detail::is_number(cell))
+    return find_time_unit(word).has_value();
   // "1 day 02:00:00" is refused whole.
-  if (!split_duration(cell).empty()) return cell.find("day") != std::string_view::npos && !split_clock(word).empty();
+  if (!split_duration(cell).empty())
+    return cell.find("day") != std::string_view::npos && !split_clock(word).empty();
   const std::optional<timestamp> date = parse_timestamp(cell);
   if (!date) return false;
   if (word == "AM" || word == "PM") return true;  // to be refused with it
@@ -127,7 +129,8 @@ bool is_access_log(std::string_view text) {
     if (open == std::string_view::npos || !line.ends_with(']')) continue;
     // A table may quote a log's line in one of its columns.
     const std::string_view first = line.substr(0, line.find(' ') - 1);
-    if (line.find_first_of("\"\t") < open || first.find_first_of(",;|") != std::string_view::npos) continue;
+    if (line.find_first_of("\"\t") < open || first.find_first_of(",;|") != std::string_view::npos)
+      continue;
     if (parse_timestamp(line.substr(open + 2, line.size() - open - 3))) ++requests;
   }
   return 2 * requests > lines;

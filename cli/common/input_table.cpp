@@ -59,7 +59,8 @@ void blank_out_rules(std::string& text) {
     const bool is_rule = line.find_first_not_of("-+| ") == std::string_view::npos &&
                          line.find("---") != std::string_view::npos;
     const bool is_count = line.starts_with('(') && (line.ends_with(" rows)") || line == "(1 row)");
-    if (is_rule || is_count) std::fill_n(text.begin() + (line.data() - text.data()), line.size(), ' ');
+    if (is_rule || is_count)
+      std::fill_n(text.begin() + (line.data() - text.data()), line.size(), ' ');
   }
 }
 
@@ -97,7 +98,8 @@ heading::heading(std::string_view text) {
 
 input_table::input_table(const arguments& given, std::string_view file, columns_wanted wanted,
                          access_logs logs)
-    : takes_all_rows_(given.has("--all-rows")), csv_(open(given, given.text(file).value(), wanted, logs)) {}
+    : takes_all_rows_(given.has("--all-rows")),
+      csv_(open(given, given.text(file).value(), wanted, logs)) {}
 
 detail::csv_reader input_table::open(const arguments& given, const std::string& path,
                                      columns_wanted wanted, access_logs logs) {

@@ -50,7 +50,8 @@ std::optional<summary_row> find_summary_row(const detail::csv_reader& table) {
       const std::string label = summary_label(row.fields[column]);
       if (label.empty()) continue;
       label_use& use = uses[label];
-      if (use.rows++ == 0) use = {.first = {.row = row, .column = column}, .place = rows, .rows = 1};
+      if (use.rows++ == 0)
+        use = {.first = {.row = row, .column = column}, .place = rows, .rows = 1};
       return;
     }
     last_ordinary = rows;
@@ -62,7 +63,9 @@ std::optional<summary_row> find_summary_row(const detail::csv_reader& table) {
     const bool is_apart = use.place > last_ordinary || (is_total && use.place == 1);
     use.first.is_certain = label == "subtotal" || (use.rows == 1 && is_apart && last_ordinary > 0);
     if (!use.first.is_certain && (!is_total || 2 * use.rows > rows)) continue;
-    const auto rank = [](const summary_row& one) { return std::pair(!one.is_certain, one.row.line); };
+    const auto rank = [](const summary_row& one) {
+      return std::pair(!one.is_certain, one.row.line);
+    };
     if (!found || rank(use.first) < rank(*found)) found = use.first;
   }
   return found;

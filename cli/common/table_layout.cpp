@@ -141,8 +141,9 @@ char choose_separator(std::string_view text, const std::string& source, columns_
   const comma_role role = role_of_commas(sample);
   if (role == comma_role::separator) return ',';
   if (role == comma_role::likely_in_number) {
-    complain(fmt::format("warning: {} line {}: '{}' is taken as one number; --separator , makes it two",
-                         source, example->number, detail::excerpt(example->with_comma)));
+    complain(
+        fmt::format("warning: {} line {}: '{}' is taken as one number; --separator , makes it two",
+                    source, example->number, detail::excerpt(example->with_comma)));
   }
   if (role != comma_role::unknown) return otherwise;
   throw std::runtime_error(fmt::format(

@@ -186,7 +186,9 @@ void trace_table::require_no_serial_dates() const {
       "has times such as {} that may be a spreadsheet's dates; say --time-unit d or --time-unit s",
       unitless_->least);
   // Whole days would be too coarse for a trace.
-  if (std::floor(unitless_->least) != unitless_->least || std::floor(unitless_->most) != unitless_->most) csv().refuse(doubt);
+  if (std::floor(unitless_->least) != unitless_->least ||
+      std::floor(unitless_->most) != unitless_->most)
+    csv().refuse(doubt);
   warn(doubt);
 }
 

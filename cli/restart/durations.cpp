@@ -44,13 +44,18 @@ std::size_t only_column_of_durations(const input_table& table, std::optional<std
     }
   });
   if (columns.size() != 1 || numbers_the_rows(table, columns.front())) {
-    throw std::runtime_error(fmt::format("say with --column which column of {} has the durations: {}",
-                                         table.csv().source, table.list_columns()));
+    throw std::runtime_error(
+        fmt::format("say with --column which column of {} has the durations: {}",
+                    table.csv().source, table.list_columns()));
   }
   const std::vector<std::string> first = table.csv().first_row()->fields;
-  const auto clock = std::ranges::find_if(first, [](const std::string& field) { return !split_clock(field).empty(); });
+  const auto clock = std::ranges::find_if(
+      first, [](const std::string& field) { return !split_clock(field).empty(); });
   if (clock != first.end()) {
-    table.warn(fmt::format("has the durations in column {}, and '{}' is taken for a time of day; --column overrides that", columns.front() + 1, *clock));
+    table.warn(
+        fmt::format("has the durations in column {}, and '{}' is taken for a time of day; --column "
+                    "overrides that",
+                    columns.front() + 1, *clock));
   }
   return columns.front();
 }
@@ -63,12 +68,14 @@ class neighbour_check {
   void add(const detail::csv_row& row) {
     if (column_ > 0 && row.fields[0] == "real") has_real_ = true;
     if (has_real_ && row.fields[0] == "sys") {
-      table_->csv().reject(row, 0, "is a processor time of time(1); keep only the lines with 'real'");
+      table_->csv().reject(row, 0,
+                           "is a processor time of time(1); keep only the lines with 'real'");
     }
     if (column_ + 1 == row.fields.size()) return;
     std::string word = row.fields[column_ + 1];
     if (word.ends_with('.')) word.pop_back();
-    for (char& letter : word) letter = static_cast<char>(std::tolower(static_cast<unsigned char>(letter)));
+    for (char& letter : word)
+      letter = static_cast<char>(std::tolower(static_cast<unsigned char>(letter)));
     const std::optional<time_unit> unit = find_time_unit(word);
     all_units_ = all_units_ && unit;
     if (all_units_ && !first_unit_) first_unit_ = unit;
@@ -77,7 +84,9 @@ class neighbour_check {
 
   void finish() const {
     if (!all_units_ || !other_unit_) return;
-    table_->csv().reject(*other_unit_, column_ + 1, "is not the unit of the rows above; join each unit to its number, as in 38ms");
+    table_->csv().reject(
+        *other_unit_, column_ + 1,
+        "is not the unit of the rows above; join each unit to its number, as in 38ms");
   }
 
  private:

@@ -235,8 +235,10 @@ bool csv_reader::flag(const csv_row& row, std::size_t column) const {
   const std::string& field = row.fields.at(column);
   std::optional<double> value = parse_marked_number(field, decimal_mark::comma);
   if (value != 0.0 && value != 1.0) value = parse_marked_number(field, decimal_mark::point);
-  if (value == 1.0 || field == "t" || same_word(field, "true") || same_word(field, "yes")) return true;
-  if (value == 0.0 || field == "f" || same_word(field, "false") || same_word(field, "no")) return false;
+  if (value == 1.0 || field == "t" || same_word(field, "true") || same_word(field, "yes"))
+    return true;
+  if (value == 0.0 || field == "f" || same_word(field, "false") || same_word(field, "no"))
+    return false;
   reject(row, column, "is none of 1, 0, true, false, yes and no");
 }
 

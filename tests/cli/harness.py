@@ -1,6 +1,7 @@
 """What the tests of the command share. The first argument of each is the program."""
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -10,6 +11,10 @@ from pathlib import Path
 
 FLYBALL = os.path.abspath(sys.argv.pop(1))
 FIXTURES = Path(__file__).resolve().parents[1] / "fixtures"
+
+# The command leaves these ignored if they are, as they may be under nohup or in the background.
+for number in (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTSTP):
+    signal.signal(number, signal.SIG_DFL)
 
 
 def wait_until(condition):

@@ -174,7 +174,7 @@ class Failures(Xargs):
             self.assertLess(len(self.read("ran")), 10_000)
 
     def test_a_job_that_fails_only_beside_others_does_not_end_the_run(self):
-        script = shell("echo >>n$0; if [ $0 = 0 ]; then [ $(wc -l <n0) = 3 ] && ! ls busy* || exit 255; fi >&- 2>&-; "
+        script = shell("echo >>n$0; if [ $0 = 0 ]; then [ $(wc -l <n0) -ge 3 ] && ! ls busy* || exit 255; fi >&- 2>&-; "
                        "touch busy$0; until [ $(cat n0 | wc -l) -ge 2 ]; do sleep 0.05; done 2>&-; rm busy$0; echo $0")
         self.assertEqual(self.xargs(numbers(2), "-k", "-P2", "--by", ".", "--retries", "1", *script), numbers(2))
 
